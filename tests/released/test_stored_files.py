@@ -1,0 +1,85 @@
+"""What a release wrote opens in every later one. write.py made the archives."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+
+from certmpc import load_bundle, load_problem, solve
+from certmpc.cli import main
+from certmpc.data.shards import SETS, DataSet, read_index
+from certmpc.files import read_json
+from certmpc.policy.structure import Structure
+from certmpc.problem.scenarios import load_scenarios
+from certmpc.project import GROUPS, Project, instantiate
+from certmpc.release.gate import Demands, refusals
+from certmpc.release.report import seal_with_report
+from certmpc.release.summary import summary
+
+
+@pytest.fixture
+def firmware(released):
+    return released / "deploy" / "firmware" / "cart"
+
+
+def test_its_bundle_verifies(firmware, capsys):
+    assert main(["verify", str(firmware)]) == 0
+    assert "test vectors pass" in capsys.readouterr().out
+
+
+def test_replay_prints_what_it_printed_then(firmware, capsys):
+    assert main(["replay", str(firmware), str(firmware / "vectors.csv")]) == 0
+    texts = capsys.readouterr().out, (firmware / "vectors.expected.csv").read_text()
+    now, then = (np.array(list(csv.reader(io.StringIO(text)))) for text in texts)
+    assert now[0].tolist() == then[0].tolist()
+    assert now[:, 0].tolist() == then[:, 0].tolist()
+    assert len(set(then[1:, 0])) == 4  # every status
+    np.testing.assert_allclose(now[1:, 2].astype(float), then[1:, 2].astype(float), atol=1e-5)
+    certified = then[:, 0] == "certified"
+    np.testing.assert_allclose(now[certified, 1:].astype(float), then[certified, 1:].astype(float), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_its_data_sets_open_and_its_problem_means_the_same(released, name):
+    problem, index = load_problem(released / "problems" / "cart.yaml"), read_index(released / "data" / "samples")
+    points, stored = DataSet(released / "data", name).load()
+    assert points.shape == (index["sets"][name]["points"], len(problem.columns))
+    assert tuple(index["columns"]) == problem.columns
+    solutions = solve(problem, points)
+    for field in ("cost", "plan", "multipliers"):
+        np.testing.assert_allclose(getattr(stored, field), getattr(solutions, field), rtol=1e-6, atol=1e-7)
+
+
+def test_its_weights_are_the_bundles_network(released, firmware):
+    from certmpc.policy.networks import evaluate, load_network
+
+    bundle, winner = load_bundle(firmware), Project(released).winner
+    structure = Structure.from_json(read_json(winner / "candidate.json")["structure"])
+    features = np.random.default_rng(0).normal(size=(5, structure.n_features(bundle.problem)))
+    compiled = bundle.controller.network("primal", features, bundle.problem.n_plan)
+    np.testing.assert_allclose(evaluate(load_network(winner / "primal.npz"), features), compiled, atol=1e-5)
+
+
+def test_its_settings_and_scenarios_load(released):
+    from omegaconf import OmegaConf
+
+    project = Project(released)
+    problem = load_problem(released / project.config.problem.file)
+    assert [scenario.steps for scenario in load_scenarios(released / project.config.problem.scenarios, problem)] == [10]
+    for path in (path for group in GROUPS for path in (released / "conf" / group).glob("*.yaml")):
+        instantiate(OmegaConf.load(path), path.name)  # raises if a class or one of its arguments has gone
+
+
+def test_its_manifest_fills_the_summary_and_the_report(firmware):
+    """Rollback prints the one, and recording a board's log writes the other again."""
+    bundle = load_bundle(firmware)
+    assert "version 3 is the firmware" in summary(bundle, 3)
+    assert seal_with_report(firmware, bundle.manifest).code_digest == bundle.code_digest
+
+
+def test_the_gate_still_passes_its_bundle(released, firmware):
+    """A change to the trusted C fails this. See "Keep stored files readable" in docs/architecture.md."""
+    project = Project(released)
+    demands = Demands(project.params.budgets, project.params.epsilon, project.params.beta, project.build("target"))
+    assert refusals(load_bundle(firmware), demands, load_bundle(firmware)) == []

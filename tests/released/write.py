@@ -1,0 +1,92 @@
+"""Writes an archive of what a user stores, with whichever certmpc Python finds.
+
+    PYTHONPATH=CLONE_OF_THE_RELEASE/src python tests/released/write.py tests/released/COMMIT.zip
+
+Add one, and list it in tests/conftest.py, for a release that brings a new format. Never write an existing one again:
+it stands for users' files.
+"""
+
+import contextlib
+import importlib
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+from unittest import mock
+
+from matplotlib.figure import Figure
+from omegaconf import OmegaConf
+
+from certmpc.project import Project
+from certmpc.scaffold import init_project
+
+PROBLEM = """\
+format: 1
+name: cart
+dt: 0.5
+horizon: 2
+t_max: 0.01
+constants: {top: 1}
+states:
+  x: {range: [-top, top], unit: m}
+  v: {range: [-1, 1]}
+inputs:
+  force: {bounds: [-0.4, 0.6], rate: 0.5}
+scheduling:
+  drag: {range: [0.5, 1.5]}
+dynamics:
+  method: euler
+  A: [[0, 1], [0, -drag]]
+  B: B.csv
+references:
+  x: {range: [-1, 1], preview: true}
+cost: {Q: [3, 1], R: 1}
+"""
+SCENARIOS = """\
+format: 1
+plants:
+  heavy: {equations: {x: v, v: 0.9 * force - drag * v}, noise: {x: 0.001}}
+scenarios:
+  step: {duration: 5, plant: heavy, signals: {drag: 1, x_ref: [[0, 0], [1, 0.8]]}}
+"""
+SETTINGS = {
+    "params.yaml": {
+        "target": "cortex_m4f",
+        "epsilon": 0.2,
+        "beta": 0.01,
+        "samples": {"train": 100, "validation": 40, "certification": 60, "test": 20},
+        "budgets": {"backup_calls": 0},
+        "workers": {"count": 1},
+    },
+    "conf/trainer/default.yaml": {"epochs": 2, "batches": 20},
+    "conf/sweep/default.yaml": {"widths": [3], "depths": [1]},
+}
+STAGES = ("check", "sample", "solve", "sweep", "compile", "certify", "measure", "simulate", "package", "promote")
+STORED = ("params.yaml", "conf", "problems", "data", "models/winner", "deploy/firmware")
+
+
+def small_plot(figure, path, save=Figure.savefig, **_):
+    """At their own size the plots would be most of the archive."""
+    save(figure, path, dpi=8)
+
+
+def write(archive, scratch):
+    for name, text in {"cart.yaml": PROBLEM, "cart.scenarios.yaml": SCENARIOS, "B.csv": "0\n1\n"}.items():
+        (scratch / name).write_text(text)
+    root = scratch / "project"
+    init_project(root, scratch / "cart.yaml")
+    for file, values in SETTINGS.items():
+        OmegaConf.save(OmegaConf.merge(OmegaConf.load(root / file), values), root / file)
+    with contextlib.chdir(root), mock.patch.object(Figure, "savefig", small_plot):
+        for stage in STAGES:
+            importlib.import_module(f"certmpc.stages.{stage}").run(Project(root))
+    paths = sorted(path for name in STORED for path in (root / name, *(root / name).rglob("*")) if path.is_file())
+    with zipfile.ZipFile(archive, "x") as stored:
+        for path in paths:
+            entry = zipfile.ZipInfo(path.relative_to(root).as_posix())
+            stored.writestr(entry, path.read_bytes(), zipfile.ZIP_DEFLATED, 9)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
+        write(Path(sys.argv[1]).absolute(), Path(folder))
