@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from certmpc.codegen.host import read_sources
 from certmpc.codegen.sources import Backup, Generator
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve
-from certmpc.errors import CertmpcError
+from certmpc.errors import CertmpcError, InputError
 from certmpc.policy.structure import Structure
 from certmpc.release.board import board_figures
 from certmpc.release.budgets import EVIDENCE, Budgets
@@ -25,7 +26,7 @@ from certmpc.simulation.loop import simulate
 from certmpc.simulation.suite import scenarios_for
 
 _TRUSTED = (".h", "_internal.h", ".c", "_model.c", "_checker.c")
-_LITERAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?)f")
+_LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
 _MOST_POINTS, _FEWEST_POINTS, _WORK = 20_000, 2_000, 4e9
 _IMPLAUSIBLE = 1e-7  # the chance of refusing a true guarantee
@@ -62,19 +63,28 @@ def _checker(bundle: Bundle) -> Iterator[str]:
     manifest, found = bundle.manifest, read_sources(bundle.folder)
     structure = Structure.from_json(manifest["policy"]["structure"])
     generated = Generator(bundle.problem).sources(structure, Backup(**manifest["backup"]))
+    maker = manifest["provenance"]["tools"]["certmpc"]
+    again = f"; certmpc {maker} made it, and `dvc repro --force --downstream compile` makes it again"
+    advice = "" if maker == version("certmpc") else again
     for file in (bundle.name + suffix for suffix in _TRUSTED):
         ours, theirs = (_LITERAL.split("".join(sources.get(file, "").split())) for sources in (generated, found))
-        same = [text.replace("-", "") for text in ours[::2]] == [text.replace("-", "") for text in theirs[::2]]
-        if not (
-            same and np.allclose(_signed(ours), _signed(theirs), rtol=3e-7, atol=0.0 if file.endswith(".h") else 1e-13)
-        ):
-            yield f"checker: {file} is not what this certmpc generates from {manifest['problem']}"
+        numbers = [np.array(pieces[1::2], dtype=float) for pieces in (ours, theirs)]
+        noise = 0.0 if file.endswith(".h") else 1e-13
+        if not (ours[::2] == theirs[::2] and np.allclose(numbers[0], numbers[1], rtol=3e-7, atol=noise)):
+            yield f"checker: {file} is not what this certmpc generates from {manifest['problem']}{advice}"
 
 
-def _signed(pieces: list[str]) -> list[float]:
-    return [
-        (-1) ** before.count("-") * float(number) for before, number in zip(pieces[::2], pieces[1::2], strict=False)
-    ]
+def _sample_size(bundle: Bundle) -> Iterator[str]:
+    claim, policy = bundle.manifest["certificate"], bundle.manifest["policy"]
+    fewest = fewest_samples(claim["epsilon"] / 2, claim["beta"] / 2)
+    if claim["method"] == apriori.METHOD:
+        size = Structure.from_json(policy["structure"]), claim.get("family"), policy["width"], policy["depth"]
+        try:
+            fewest = apriori.Design(bundle.problem, *size, claim["epsilon"], claim["beta"]).samples
+        except InputError as error:
+            yield f"certificate: {error}"
+    if claim["samples"] < fewest:
+        yield f"certificate: {claim['samples']:,} samples are too few for its epsilon and beta, which need {fewest:,}"
 
 
 def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
@@ -86,12 +96,7 @@ def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
     for key in ("epsilon", "beta"):
         if claim[key] > getattr(demands, key):
             yield f"certificate: {key} = {claim[key]:g} is over the project's {getattr(demands, key):g}"
-    fewest, policy = fewest_samples(claim["epsilon"] / 2, claim["beta"] / 2), bundle.manifest["policy"]
-    if claim["method"] == apriori.METHOD:
-        size = Structure.from_json(policy["structure"]), claim.get("family"), policy["width"], policy["depth"]
-        fewest = apriori.Design(problem, *size, claim["epsilon"], claim["beta"]).samples
-    if claim["samples"] < fewest:
-        yield f"certificate: {claim['samples']:,} samples are too few for its epsilon and beta"
+    yield from _sample_size(bundle)
 
     count = problem.affordable_points(_WORK, _FEWEST_POINTS, _MOST_POINTS)
     shares = Shares(**claim["distribution"]["shares"])
@@ -163,14 +168,13 @@ def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: B
             manifest["provenance"]["problem"],
             structure["plan"],
             structure["dual"],
-            manifest["backup"],
+            Backup(**manifest["backup"]),
             isa,
         )
 
     before = current.manifest["ecu"]
-    if budgets.growth is not None and design(bundle.manifest, figures["isa"]) == design(
-        current.manifest, before["isa"]
-    ):
+    comparable = design(bundle.manifest, figures["isa"]) == design(current.manifest, before["isa"])
+    if budgets.growth is not None and comparable:
         for key in ("instructions_max", "rom_bytes"):
             if figures[key] > budgets.growth * before[key]:
                 yield (
