@@ -76,3 +76,10 @@ def test_bad_scenarios(tmp_path, scenario, message):
     (tmp_path / "s.yaml").write_text(f"scenarios:\n  run: {scenario}\n")
     with pytest.raises(InputError, match=message):
         load_scenarios(tmp_path / "s.yaml", example("icc"))
+
+
+def test_a_scenario_that_leaves_the_model_is_named(tmp_path):
+    (tmp_path / "s.yaml").write_text("scenarios: {stop: {duration: 1, signals: {v: [[0, 5], [0.02, 0]]}}}")
+    problem = example("icc")
+    with pytest.raises(InputError, match=r"scenarios.stop: at t = 0.02, v = 0: the model is not finite"):
+        simulate(problem, load_scenarios(tmp_path / "s.yaml", problem)[0], exact_mpc(problem))

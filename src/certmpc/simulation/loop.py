@@ -9,7 +9,8 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.certificate.tally import relative_suboptimality
 from certmpc.codegen.host import Status, Steps
-from certmpc.data.solver import solve
+from certmpc.data.solver import UnsolvableError, solve
+from certmpc.errors import InputError
 from certmpc.problem import Problem
 from certmpc.problem.rollout import map_at, next_state, roll_out
 from certmpc.problem.scenarios import Plant, Scenario, value_of
@@ -51,7 +52,13 @@ def simulate(problem: Problem, scenario: Scenario, policy: Policy) -> Trace:
     states, points, steps = [scenario.state[None]], [], []
     for k in range(scenario.steps):
         points.append(scenario.points(problem, np.array([k]), states[-1] + noise[k], previous))
-        steps.append(policy(points[-1]))
+        try:
+            steps.append(policy(points[-1]))
+        except UnsolvableError as error:
+            values = "".join(
+                f", {s.name} = {q:g}" for s, q in zip(problem.scheduling, scenario.scheduling[k], strict=True)
+            )
+            raise InputError(f"scenarios.{scenario.name}: at t = {k * problem.dt:g}{values}: {error.cause}") from None
         previous = steps[-1].u.astype(np.float64)
         if plant:
             states.append(_integrate(problem, plant, scenario, k, states[-1][0], previous[0])[None])
