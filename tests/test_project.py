@@ -9,7 +9,7 @@ import zipfile
 import pytest
 import yaml
 from projects import configure, run
-from support import ROOT
+from support import ROOT, write_problem
 
 from certmpc import InputError
 from certmpc.cli import main
@@ -17,6 +17,7 @@ from certmpc.project import GROUPS, Project, instantiate
 from hydra_plugins.certmpc_sweeper import needed
 
 ORDER = ["problem", "data", "policy", "training", "certificate", "codegen", "ecu", "simulation", "release", "stages"]
+SHARED = ["arrays", "console", "errors", "files", "provenance", "tracking", "zig"]  # below every package
 CHOICES = [(group, path.stem) for group in GROUPS for path in sorted((ROOT / "conf" / group).glob("*.yaml"))]
 
 
@@ -67,8 +68,10 @@ def test_imports_run_one_way_and_one_module_talks_to_mlflow():
         for name in imports(path):
             root, used = (*name.split("."), "")[:2]
             assert root != "mlflow" or own == "tracking.py", path
-            if root == "certmpc" and own in ORDER and used in ORDER:
-                assert ORDER.index(used) <= ORDER.index(own), f"{path} imports {name}"
+            if root == "certmpc" and own in ORDER[:-1]:
+                assert used in (*SHARED, *ORDER[: ORDER.index(own) + 1]), f"{path} imports {name}"
+            if root == "certmpc" and own.removesuffix(".py") in SHARED:
+                assert used in SHARED, f"{path} imports {name}"
 
 
 def test_the_quick_commands_load_no_slow_library():
@@ -107,6 +110,12 @@ def test_init_overwrites_nothing(tmp_path, capsys):
     assert main(["init", str(tmp_path)]) == 2
     assert "nothing is overwritten" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["params.yaml"]
+
+
+@pytest.mark.parametrize("name", ["on", "No", "true"])
+def test_init_takes_a_name_that_is_a_yaml_word(tmp_path, name):
+    assert main(["init", str(tmp_path / "new"), "--problem", str(write_problem(tmp_path, name=name))]) == 0
+    assert Project(tmp_path / "new").name == name
 
 
 def test_the_wheel_alone_makes_the_same_project(tmp_path):

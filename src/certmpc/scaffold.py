@@ -18,11 +18,12 @@ _COPIED = (
     *("conf", "pipelines", "dvc.yaml", "params.yaml", "project.mk", "constraints.txt"),
     *(".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore", ".github/workflows/firmware.yml"),
 )
+_NOT_TEXT = ("null", "true", "false", "yes", "no", "on", "off", "inf", "nan")  # to YAML, or to Hydra
 _MAKEFILE = "REQUIREMENTS = -r requirements.txt\nINSTALLED_FROM = requirements.txt\n\ninclude project.mk\n"
 
 
 def init_project(folder: Path, file: Path | None) -> Path:
-    """Returns the project's copy of the problem file. Without one, it starts from the chassis example."""
+    """Returns the project's copy of the problem file. Without one, it starts from params.yaml's example."""
     template = template_root()
     file = file or template / _default_problem(template)
     problem = load_problem(file)
@@ -48,7 +49,7 @@ def init_project(folder: Path, file: Path | None) -> Path:
     if scenarios.exists():
         shutil.copyfile(scenarios, copy.with_suffix(".scenarios.yaml"))
     entry = f"problems/{name}.scenarios.yaml" if scenarios.exists() else "null"
-    choice = name if name.lower() not in ("null", "true", "false", "inf", "nan") else f"{name}_problem"
+    choice = name if name.lower() not in _NOT_TEXT else f"{name}_problem"
     write_text(
         folder / "conf" / "problem" / f"{choice}.yaml",
         f"file: problems/{name}.yaml\nscenarios: {entry}\nlog: null\n",
