@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import STRICT
 
 from certmpc import ecu
 from certmpc.arrays import Array
@@ -28,7 +29,6 @@ FILES = {
     name: HERE.parents[1] / "problems" / f"{name}.yaml" for name in ("icc", "quadcopter", "masses", "lane_keeping")
 }
 FILES |= {path.stem: path for path in sorted((HERE / "problems").glob("*.yaml"))}
-STRICT = ("-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wdouble-promotion", "-Werror")
 TOLERANCE = 2e-3  # of an input's largest value
 
 
@@ -139,7 +139,7 @@ def test_two_controllers_in_one_program_survive_hostile_points(tmp_path: Path) -
         hostile_points(problem_of(name), 10_000, np.random.default_rng(0)).astype(np.float32).tofile(tmp_path / name)
     finished = subprocess.run([tmp_path / "program", *names], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert finished.returncode == 0, finished.stderr
-    assert all(int(backups) > 500 for backups in finished.stdout.split())
+    assert [int(backups) > 500 for backups in finished.stdout.split()] == [True, True]
 
 
 @pytest.mark.parametrize("isa", ["tricore", "thumb"])

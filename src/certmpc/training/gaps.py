@@ -19,6 +19,7 @@ from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 from certmpc.problem.qp import QP, apply, batch_size, condense
 from certmpc.problem.rollout import roll_out
+from certmpc.training.lightning import as_tensor
 
 _CURVATURE_FLOATS = 50_000_000
 _CACHED_FLOATS = 2**18  # of the matrices that are gathered at once
@@ -48,18 +49,16 @@ class PrimalGap:
         self.scale = np.maximum(np.tile(target.reshape(-1, nu).std(axis=0), problem.horizon), 1e-6 * span)
         side = np.sign(solutions.multipliers.reshape(len(points), -1, n)).sum(axis=1)
         aim = (target - self.shift) / self.scale + _PAST_LIMIT * side
-        self.low, self.high = (
-            _tensor(np.where(side < 0, -np.inf, aim)),
-            _tensor(np.where(side > 0, np.inf, aim)),
-        )
+        self.low = as_tensor(np.where(side < 0, -np.inf, aim))
+        self.high = as_tensor(np.where(side > 0, np.inf, aim))
         self.curvature = _Curvature(problem, points, n, lambda qp: qp.hessian)
-        self.slope = _tensor(-apply(condense(problem, points[:1]).normals.swapaxes(1, 2), solutions.multipliers))
-        self.previous, self.plan = _tensor(previous), _tensor(plan)
-        self.lower, self.upper = _tensor(rows.lower[:nu]), _tensor(rows.upper[:nu])
-        self.rate = _tensor(rows.upper[n:]) if problem.rated else None
+        self.slope = as_tensor(-apply(condense(problem, points[:1]).normals.swapaxes(1, 2), solutions.multipliers))
+        self.previous, self.plan = as_tensor(previous), as_tensor(plan)
+        self.lower, self.upper = as_tensor(rows.lower[:nu]), as_tensor(rows.upper[:nu])
+        self.rate = as_tensor(rows.upper[n:]) if problem.rated else None
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
-        values = _tensor(self.shift) + _tensor(self.scale) * outputs
+        values = as_tensor(self.shift) + as_tensor(self.scale) * outputs
         if self.rate is not None:
             values = values.clamp(-self.rate, self.rate)
         steps, last = [], self.previous[batch]
@@ -87,12 +86,12 @@ class DualGap:
         prices = solutions.multipliers[:, priced] / units
         values = np.clip(roll_out(problem, points, solutions.plan).values, rows.lower, rows.upper)[:, priced]
         slacks = np.array([rows.upper[priced] - values, values - rows.lower[priced]])
-        self.most, self.least = _tensor(np.where(np.isfinite(slacks[:, 0]), [[np.inf], [-np.inf]], 0.0))
-        self.above, self.below = _tensor(np.where(np.isfinite(slacks), slacks * units, 0.0))
-        self.prices = _tensor(prices)
+        self.most, self.least = as_tensor(np.where(np.isfinite(slacks[:, 0]), [[np.inf], [-np.inf]], 0.0))
+        self.above, self.below = as_tensor(np.where(np.isfinite(slacks), slacks * units, 0.0))
+        self.prices = as_tensor(prices)
         aim = prices + np.sign(prices) * (1.0 + _UNDECIDED)
-        self.low = _tensor(np.where(prices == 0, _UNDECIDED - 1.0, aim))
-        self.high = _tensor(np.where(prices == 0, 1.0 - _UNDECIDED, aim))
+        self.low = as_tensor(np.where(prices == 0, _UNDECIDED - 1.0, aim))
+        self.high = as_tensor(np.where(prices == 0, 1.0 - _UNDECIDED, aim))
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         prices = torch.nn.functional.softshrink(outputs, 1.0).clamp(self.least, self.most)
@@ -131,7 +130,3 @@ class _Curvature:
 def _distance(outputs: Tensor, low: Tensor, high: Tensor) -> Tensor:
     nearest = outputs.detach().clamp(low, high)
     return torch.nn.functional.smooth_l1_loss(outputs, nearest, reduction="none", beta=0.2).sum(dim=1)
-
-
-def _tensor(array: Array) -> Tensor:
-    return torch.as_tensor(array, dtype=torch.float32)

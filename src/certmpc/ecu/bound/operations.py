@@ -11,6 +11,7 @@ from certmpc.errors import CertmpcError
 Place: TypeAlias = str | int
 # The places whose values are known, as unsigned 32-bit numbers.
 Values: TypeAlias = dict[Place, int]
+Binary: TypeAlias = Callable[[int, int], int]
 
 MASK = 0xFFFF_FFFF
 CONDITION = "condition"

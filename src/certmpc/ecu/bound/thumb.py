@@ -12,6 +12,7 @@ from operator import add, and_, eq, mul, ne, or_, sub, xor
 from certmpc.ecu.bound.operations import (
     CONDITION,
     MASK,
+    Binary,
     Compute,
     Instruction,
     InstructionSet,
@@ -33,7 +34,6 @@ NZ, C, V = "nz", "c", "v"
 FLAGS = frozenset([NZ, C, V])
 SP, PC = "r13", "r15"
 RUNS, SKIPPED = 1 << 40, 1 << 41
-Binary = Callable[[int, int], int]
 
 _UNKNOWN_FLAGS = (Compute(NZ), Compute(C), Compute(V))
 # The even conditions: eq, cs, mi, vs, hi, ge, gt. The odd ones are their negations.

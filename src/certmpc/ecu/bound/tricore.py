@@ -4,11 +4,11 @@ Register fields have the letters of the architecture manual: a is bits 8 to 11, 
 and c, the destination of a 32-bit instruction, is 28 to 31. K holds an instruction's constant.
 """
 
-from collections.abc import Callable
 from operator import add, and_, eq, ge, lt, mul, ne, or_, sub, xor
 
 from certmpc.ecu.bound.operations import (
     CONDITION,
+    Binary,
     Compute,
     Instruction,
     InstructionSet,
@@ -27,8 +27,6 @@ from certmpc.ecu.bound.operations import (
 )
 from certmpc.ecu.emulator import CONTEXT_BYTES
 from certmpc.ecu.image import Region
-
-Binary = Callable[[int, int], int]
 
 
 def _on_signed(function: Binary) -> Binary:
