@@ -10,7 +10,7 @@ from certmpc.problem.qp import condense, input_hessian
 def whitening(problem: Problem) -> Array:
     """The lower triangular W, (n, n), with r' M^-1 r = |W r|^2.
 
-    M is the Hessian itself where that is constant, and else the part of it that R and R_rate give.
+    M is the part of the Hessian that R and R_rate give if the problem is `scheduled`, and else all of it.
     """
     from scipy.linalg import solve_triangular
 
