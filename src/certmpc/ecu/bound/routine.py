@@ -50,11 +50,15 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """`stack_bytes` and `clobbered`, the scratch registers that it writes, include what it calls."""
+    """`stack_bytes`, the deepest nest of `calls`, and the scratch registers `clobbered` include what it calls.
+
+    The deepest stack and the deepest nest may lie on different paths. TriCore keeps them in separate memories.
+    """
 
     function: Function
     blocks: dict[int, Block] = field(repr=False)
     stack_bytes: int
+    calls: int
     clobbered: frozenset[Place]
 
     @property
@@ -103,17 +107,18 @@ class Program:
             code[node] = replace(code[node], successors=(after,))
         frame = analyse_frame(function, code, self._variables.of(function.address), self.isa, self.image.rom)
 
-        stack = [*frame.depth.values()]
+        stack, calls = [*frame.depth.values()], [0]
         for node, callee in callees.items():
             is_jump = not code[node | _AFTER_CALL].successors
-            stack.append(frame.depth[node] + callee.stack_bytes + (0 if is_jump else self.isa.call_bytes))
+            stack.append(frame.depth[node] + callee.stack_bytes)
+            calls.append(callee.calls + (0 if is_jump else 1))
         written = {o.target for i in code.values() for o in i.operations if not isinstance(o, Store)}
         blocks = _sliced(_blocks(function.address, code, frame, callees))
         for limit in self._comments.limits(function.address, code):
             for node in limit.loop & blocks.keys():
                 block = replace(blocks[node], inputs=(*blocks[node].inputs, runs_of(limit)))
                 blocks[node] = replace(block, limit=limit) if block.last == limit.test else block
-        return Routine(function, blocks, max(stack), self.isa.scratch & written)
+        return Routine(function, blocks, max(stack), max(calls), self.isa.scratch & written)
 
     def _decode(self, function: Function) -> dict[int, Instruction]:
         code: dict[int, Instruction] = {}

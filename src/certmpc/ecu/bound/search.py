@@ -49,7 +49,7 @@ def static_bound(image: Image, state_limit: int = STATE_LIMIT) -> Bound:
     longest = _Search(program, state_limit).longest(entry, tuple(map(known.get, entry.inputs)))
     if longest == -inf:
         raise UnboundedError(f"no path through {image.entry.name} keeps to the 'at most' comments")
-    return Bound(int(longest), entry.stack_bytes + program.isa.call_bytes)
+    return Bound(int(longest), entry.stack_bytes + (1 + entry.calls) * program.isa.call_bytes)
 
 
 class _Search:
