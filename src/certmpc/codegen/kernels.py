@@ -107,4 +107,4 @@ def _c_source(name: str, function: tirx.PrimFunc) -> str:
     source = tvm.get_global_func("target.build.c")(tvm.IRModule({name: plain}), target).inspect_source()
     body = source[source.index(") {\n") + 2 :].rstrip().replace("int32_t", "int")
     parameters = ", ".join([*(f"const float *{role}" for role in roles[:-1]), "float *result"])
-    return f"static void {name}({parameters})\n{body}\n"
+    return f"LAYER static void {name}({parameters})\n{body}\n"
