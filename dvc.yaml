@@ -17,6 +17,7 @@ stages:
     deps:
       - build/problem
       - build/context
+      - src/certmpc/problem
       - src/certmpc/data
     outs:
       - data/samples: {persist: true}
@@ -50,6 +51,8 @@ stages:
       - src/certmpc/training
       - src/certmpc/certificate
       - src/certmpc/codegen
+      - src/certmpc/stages/assessment.py
+      - src/certmpc/stages/apriori.py
     outs:
       - models: {persist: true}
       - reports/training.csv
@@ -62,6 +65,7 @@ stages:
       - build/problem
       - models/winner
       - conf/backup/${backup}.yaml
+      - src/certmpc/policy
       - src/certmpc/certificate
       - src/certmpc/codegen
     outs:
@@ -90,8 +94,11 @@ stages:
     deps:
       - build/problem
       - build/firmware
+      - data/samples
+      - data/solutions
       - conf/target/${target}.yaml
       - src/certmpc/ecu
+      - src/certmpc/release/measurement.py
     outs:
       - build/measured
     metrics:
