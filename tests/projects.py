@@ -3,13 +3,18 @@
 import json
 import os
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+import tempfile
+import time
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from omegaconf import OmegaConf
+
+from certmpc.release.bundle import seal
 
 SMALL = {
     "params.yaml": {
@@ -50,6 +55,47 @@ def stage(folder, name, **options):
     return run(folder, "python", f"pipelines/{name}.py", **options)
 
 
+@contextmanager
+def started(folder, *command, **more):
+    """A process in a group of its own, which is gone when the block ends."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    with subprocess.Popen([str(word) for word in command], cwd=folder, env=environment(**more), **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_for(process, condition):
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.02)
+
+
+@contextmanager
+def paused(folder, command, stage, steps, **more):
+    """Start a command, and hold it at a moment of a DVC stage, or with None of the command itself.
+
+    Yields the process, the id of the one that is held, and `finish`, which lets it go on and returns the output.
+    That ends only when every process that shares the output has ended. pause/sitecustomize.py explains the steps.
+    """
+    with tempfile.TemporaryDirectory() as name:
+        path = filter(None, [str(Path(__file__).parent / "pipeline" / "pause"), os.environ.get("PYTHONPATH")])
+        pause = json.dumps({"stage": stage, "steps": steps, "folder": name})
+        with started(folder, *command, PYTHONPATH=os.pathsep.join(path), PAUSE=pause, **more) as process:
+
+            def finish():
+                Path(name, "released").touch()
+                output = process.communicate(timeout=120)[0]
+                assert "Traceback" not in output, output
+                return output
+
+            wait_for(process, lambda: os.listdir(name))  # noqa: PTH208
+            yield process, int(next(Path(name).glob("held-*")).name.removeprefix("held-")), finish
+
+
 def configure(folder, changes):
     for file, values in changes.items():
         OmegaConf.save(OmegaConf.merge(OmegaConf.load(folder / file), values), folder / file)
@@ -58,6 +104,12 @@ def configure(folder, changes):
 def copy_of(project, folder):
     """As if the project had been moved there."""
     return Path(shutil.copytree(project, folder, symlinks=True))
+
+
+def unstarted_copy_of(project, folder):
+    """The same commit, before any stage has run."""
+    run(folder.parent, "git", "clone", "-q", project, folder)
+    return folder
 
 
 def contents(folder):
@@ -70,6 +122,29 @@ def firmware(project):
 
 def manifest(project):
     return json.loads((firmware(project) / "manifest.json").read_text())
+
+
+def another_bundle(project, folder):
+    """One that passes the gate as a new version."""
+    return seal(shutil.copytree(firmware(project), folder), manifest(project) | {"note": "another bundle"}).folder
+
+
+def result(project):
+    """All that does not depend on when, where and in how many attempts the pipeline ran."""
+    found = manifest(project)
+    del found["sha256"], found["files"]["report.html"], found["provenance"]["mlflow_run"]
+    return found, contents(project / "data"), contents(project / "models" / "winner")
+
+
+def finished_work(project):
+    """When each shard and each candidate was written."""
+    paths = [*project.glob("data/*/*/[0-9]*.npz"), *project.glob("models/candidates/width*/candidate.json")]
+    return {path: path.stat().st_mtime_ns for path in paths}
+
+
+def leftovers(project):
+    patterns = "**/*.partial*", "build/open-runs/*", "deploy/.promotion/*/*"
+    return [path for pattern in patterns for path in project.glob(pattern)]
 
 
 def query(project, sql):

@@ -1,5 +1,6 @@
 """Files that are written whole or not at all, and their hashes."""
 
+import glob
 import hashlib
 import io
 import json
@@ -37,6 +38,7 @@ def fingerprint(*parts: object, length: int = 16) -> str:
 def write_bytes(path: Path, content: bytes) -> None:
     """Replace `path` in one step: after a crash or a full disk it is the old file or the new one."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         partial.write_bytes(content)
@@ -45,6 +47,17 @@ def write_bytes(path: Path, content: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """The partial files of writers that were killed."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        try:
+            os.kill(int(partial.suffixes[-2][1:]), 0)  # sends nothing, and fails if there is no such process
+        except ProcessLookupError:
+            partial.unlink(missing_ok=True)
+        except (PermissionError, ValueError):
+            continue
 
 
 def write_text(path: Path, text: str) -> None:
@@ -66,16 +79,33 @@ def read_json(path: Path) -> Any:
 
 @contextmanager
 def staged_folder(path: Path) -> Iterator[Path]:
-    """Yield an empty folder that takes the place of `path` once the block ends without an error."""
-    partial = path.with_name(f".{path.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir(parents=True)
-    try:
-        yield partial
-        shutil.rmtree(path, ignore_errors=True)
-        partial.rename(path)
-    finally:
+    """Yield an empty folder that takes the place of `path` once the block ends without an error.
+
+    After a kill, `path` is the old folder, the new one or absent, and never a part of either.
+    """
+    partial, old = (path.with_name(f".{path.name}{suffix}.partial") for suffix in ("", ".old"))
+
+    def tidy() -> None:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        if old.exists():
+            shutil.rmtree(partial, ignore_errors=True)
+            old.rename(partial)  # so that a half-removed folder is never put back
         shutil.rmtree(partial, ignore_errors=True)
+
+    tidy()
+    try:
+        partial.mkdir(parents=True)
+        yield partial
+        if path.exists():
+            path.rename(old)
+        partial.rename(path)
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
+    finally:
+        tidy()
 
 
 def write_arrays(path: Path, **arrays: Any) -> None:

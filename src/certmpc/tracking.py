@@ -9,6 +9,7 @@ import os
 import sqlite3
 import sys
 import time
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ _CLIENT = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_LOGGING_LEVEL": "ERROR",
 }
-_KEY = "certmpc.key"
+_KEY, _TOKEN = "certmpc.key", "certmpc.token"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # so that the UI opens on runs, not on traces
 _MOVABLE = {
     "experiments": ("artifact_location",),
@@ -83,6 +84,7 @@ def connect(root: Path, name: str) -> Iterator["Tracker"]:
     from sqlalchemy.exc import SQLAlchemyError
 
     logging.getLogger("alembic").setLevel(logging.ERROR)
+    logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)  # it logs the traceback of what it raises
     uri = os.environ.get("MLFLOW_TRACKING_URI") or local_store(root)
     try:
         yield Tracker(root, name, uri)
@@ -96,6 +98,12 @@ def connect(root: Path, name: str) -> Iterator["Tracker"]:
 
 
 class Tracker:
+    """An experiment and its registered model.
+
+    A process that dies cannot close its runs, so each has files in build/open-runs: TOKEN.new from before it is
+    created, then RUN.open, and RUN itself, which is locked for as long as the process lives.
+    """
+
     def __init__(self, root: Path, name: str, uri: str) -> None:
         from mlflow import MlflowClient
 
@@ -126,24 +134,27 @@ class Tracker:
         """A run that is marked KILLED by the next connection if this process dies inside it."""
         from mlflow.entities import Param
 
-        tags = {_KEY: key} | ({"mlflow.parentRunId": parent} if parent else {})
+        token = uuid.uuid4().hex
+        tags = {_KEY: key, _TOKEN: token} | ({"mlflow.parentRunId": parent} if parent else {})
         tags |= {"mlflow.source.git.commit": params["git_commit"]} if params.get("git_commit") else {}
         with FileLock(self._open.with_suffix(".lock")):
+            marker = self._open / f"{token}.new"
+            marker.touch()
             run: str = self.client.create_run(self.experiment, tags=tags, run_name=name).info.run_id
             held = FileLock(self._open / run)
             held.acquire()
-            (self._open / f"{run}.open").touch()
-        status = "FAILED"
+            marker.rename(self._open / f"{run}.open")
         try:
             self.client.log_batch(run, params=[Param(k, str(v)) for k, v in flatten(params).items()])
             yield run
-            status = "FINISHED"
-        except KeyboardInterrupt:
-            status = "KILLED"
+        except BaseException as error:
+            with suppress(Exception):  # the first error is the cause, and the next connection closes the run
+                self._close(run, "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED")
             raise
+        else:
+            self._close(run, "FINISHED")
         finally:
             held.release()
-            self._close(run, status)
 
     def log(self, run: str, rows: Sequence[Mapping[str, Any]], first_step: int = 0, prefix: str = "") -> None:
         """Numbers become metrics, a step a row; text and truth values become tags."""
@@ -197,17 +208,24 @@ class Tracker:
 
     def _close(self, run: str, status: str) -> None:
         self.client.set_terminated(run, status)
-        for path in self._open.glob(f"{run}*"):
-            path.unlink(missing_ok=True)
+        self._forget(run)
+
+    def _forget(self, run: str) -> None:
+        for name in (run, f"{run}.open"):
+            (self._open / name).unlink(missing_ok=True)
 
     def _close_abandoned(self) -> None:
-        """A run's file is locked for as long as its process lives."""
         from mlflow.exceptions import MlflowException
 
+        for marker in self._open.glob("*.new"):
+            for run in self.client.search_runs([self.experiment], f"tags.`{_TOKEN}` = '{marker.stem}'"):
+                (self._open / f"{run.info.run_id}.open").touch()
+            marker.unlink()
         for marker in self._open.glob("*.open"):
             with suppress(Timeout, MlflowException), FileLock(marker.with_suffix(""), timeout=0):
                 if self.client.get_run(marker.stem).info.status == "RUNNING":
-                    self._close(marker.stem, "KILLED")
+                    self.client.set_terminated(marker.stem, "KILLED")
+                self._forget(marker.stem)
 
 
 def _create_store(path: Path) -> None:
@@ -215,12 +233,20 @@ def _create_store(path: Path) -> None:
     from mlflow import MlflowClient
 
     partial = path.with_name(f"{path.name}.partial")
-    for leftover in path.parent.glob(f"{path.name}*"):
-        leftover.unlink()
-    MlflowClient(f"sqlite:///{partial}").search_experiments()
-    with closing(sqlite3.connect(partial)) as source:
-        source.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-    partial.rename(path)
+    _remove_database(path)  # the journal of a deleted store would be played into the new one
+    _remove_database(partial)
+    try:
+        MlflowClient(f"sqlite:///{partial}").search_experiments()
+        with closing(sqlite3.connect(partial)) as source:
+            source.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        partial.rename(path)
+    finally:
+        _remove_database(partial)
+
+
+def _remove_database(path: Path) -> None:
+    for suffix in ("", "-journal", "-wal", "-shm"):
+        path.with_name(path.name + suffix).unlink(missing_ok=True)
 
 
 def _follow_move(root: Path) -> None:

@@ -1,75 +1,12 @@
-"""Kills, a full disk, damaged files, a lost store, and a colleague's clone."""
+"""A failed write, damaged files, diverging training, and a store that is lost or unreachable."""
 
-import os
 import resource
 import shutil
-import signal
 import socket
 import subprocess
-import time
-import urllib.request
-from contextlib import contextmanager, suppress
 
 import pytest
-from projects import alias, configure, contents, environment, firmware, manifest, query, run, stage
-
-
-@contextmanager
-def started(folder, *command, **more):
-    """A process in a group of its own, which is gone when the block ends."""
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
-    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
-    with subprocess.Popen([str(word) for word in command], cwd=folder, env=environment(**more), **options) as process:
-        try:
-            yield process
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-
-
-def wait_for(process, condition):
-    while not condition():
-        assert process.poll() is None, process.stdout.read()
-        time.sleep(0.02)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.slow
-def test_a_stopped_solve_keeps_its_shards(project, stop):
-    configure(project, {"params.yaml": {"samples": {"train": 120_000}}})
-    stage(project, "sample")
-    shard = project / "data" / "solutions" / "train" / "00002.npz"
-    with started(project, "python", "pipelines/solve.py") as process:
-        wait_for(process, shard.exists)
-        os.killpg(process.pid, stop)
-        assert "Traceback" not in process.communicate()[0]
-        assert process.returncode != 0
-    written = shard.stat().st_mtime_ns
-    run(project, "dvc", "repro", "solve")
-    assert shard.stat().st_mtime_ns == written
-    assert not list((project / "data").rglob("*.partial"))
-
-
-@pytest.mark.slow
-def test_a_killed_sweep_keeps_its_candidates_and_leaves_no_run_running(project):
-    configure(project, {"conf/trainer/default.yaml": {"batches": 300}})
-    shutil.rmtree(project / "models")
-    first = project / "models" / "candidates" / "width4-depth1" / "candidate.json"
-    running = "SELECT name FROM runs WHERE status = 'RUNNING'"
-    with started(project, "dvc", "repro") as process:
-        wait_for(process, lambda: first.exists() and ("width 5, depth 1",) in query(project, running))
-    written = first.stat().st_mtime_ns
-    assert len(query(project, running)) == 2
-    run(project, "dvc", "repro", "sweep")
-    assert first.stat().st_mtime_ns == written
-    assert query(project, running) == []
-    assert query(project, "SELECT count(*) FROM runs WHERE status = 'KILLED'") == [(2,)]
+from projects import alias, configure, contents, environment, firmware, query, run, stage
 
 
 def test_a_write_that_fails_leaves_the_old_file(finished, project):
@@ -123,38 +60,3 @@ def test_an_unreachable_store_is_named_and_nothing_changes(finished, project):
         more = {"MLFLOW_TRACKING_URI": uri, "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
         assert f"MLflow's store at {uri} cannot be used" in run(project, "certmpc", "promote", ok=False, **more)
     assert contents(firmware(project)) == contents(firmware(finished))
-
-
-@pytest.mark.slow
-def test_a_colleague_pulls_the_same_bundle_and_shares_a_server(project, tmp_path):
-    run(project, "dvc", "remote", "add", "-d", "team", tmp_path / "remote")
-    run(project, "git", "add", "-A")
-    run(project, "git", "commit", "-qm", "Lock the results")
-    run(project, "dvc", "push")
-    clone, port = tmp_path / "clone", free_port()
-    run(tmp_path, "git", "clone", "-q", project, clone)
-    run(clone, "dvc", "pull")
-    assert "Running stage" not in run(clone, "dvc", "repro")
-    assert contents(firmware(clone)) == contents(firmware(project))
-
-    def answers():
-        with suppress(OSError), urllib.request.urlopen(f"http://127.0.0.1:{port}/health", timeout=5):
-            return True
-
-    server = tmp_path / "server"
-    server.mkdir()
-    shutil.copy(project / "params.yaml", server)
-    with started(server, "certmpc", "ui", "--port", port) as process:
-        wait_for(process, answers)
-        for folder in (project, clone):
-            output = run(folder, "certmpc", "promote", MLFLOW_TRACKING_URI=f"http://127.0.0.1:{port}")
-            assert "version 1 is the firmware" in output
-    assert query(server, "SELECT count(*) FROM runs") == [(3,)]
-
-
-@pytest.mark.slow
-def test_dvc_exp_run_changes_a_parameter(project):
-    output = run(project, "dvc", "exp", "run", "-S", "budgets.rom_bytes=500000")
-    assert "Running stage 'promote'" in output
-    assert "Running stage 'sweep'" not in output
-    assert manifest(project)["ecu"]["rom_bytes"] < 500_000

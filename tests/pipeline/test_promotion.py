@@ -7,7 +7,7 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from projects import alias, configure, contents, environment, firmware, manifest, query, run
+from projects import alias, another_bundle, configure, contents, environment, firmware, manifest, query, run
 
 from certmpc import load_bundle
 from certmpc.cli import main
@@ -57,8 +57,8 @@ def test_a_new_target_trains_nothing_and_rollback_returns(project):
     assert (manifest(project)["ecu"]["target"], alias(project)) == ("cortex_m4f", 2)
 
 
-def test_two_promotions_at_once_take_turns(project, candidate):
-    other = seal(candidate.folder, candidate.manifest | {"note": "another bundle"})
+def test_two_promotions_at_once_take_turns(project, tmp_path):
+    other = load_bundle(another_bundle(project, tmp_path / "other"))
     processes = [
         subprocess.Popen(["certmpc", "promote", other.folder], cwd=project, env=environment(), stdout=subprocess.PIPE)
         for _ in range(2)

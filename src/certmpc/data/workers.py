@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from certmpc.console import uninterrupted
 from certmpc.errors import CertmpcError, InputError
 
 T = TypeVar("T")
@@ -26,25 +26,7 @@ class Workers:
     ray: str | None = None
 
     def map(self, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        if self.ray:
-            ray = connect_to_ray(self.ray)
-            remote = ray.remote(max_retries=5)(_single_threaded)
-            try:
-                futures = (remote.remote(function, job).future() for job in jobs)
-                yield from _in_order(futures, 2 * int(ray.cluster_resources().get("CPU", 1)))
-            except ray.exceptions.RayTaskError as error:
-                raise error.cause from None
-            except ray.exceptions.RayError as error:
-                raise CertmpcError(f"Ray lost a job for good ({type(error).__name__}); finished work is kept") from None
-            return
-        count = self.count or _cores()
-        with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent) as pool:
-            try:
-                yield from _in_order((pool.submit(_single_threaded, function, job) for job in jobs), 2 * count)
-            except BrokenProcessPool:
-                raise CertmpcError("a worker process died, perhaps out of memory; finished work is kept") from None
-            finally:
-                pool.shutdown(cancel_futures=True)
+        return _on_ray(self.ray, function, jobs) if self.ray else _on_cores(self.count or _cores(), function, jobs)
 
 
 def connect_to_ray(address: str) -> Any:
@@ -68,6 +50,33 @@ def connect_to_ray(address: str) -> Any:
     return ray
 
 
+def _on_ray(address: str, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    ray = connect_to_ray(address)
+    remote = ray.remote(max_retries=5)(_single_threaded)
+    try:
+        futures = (remote.remote(function, job).future() for job in jobs)
+        yield from _in_order(futures, 2 * int(ray.cluster_resources().get("CPU", 1)))
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause from None
+    except ray.exceptions.RayError as error:
+        raise CertmpcError(f"Ray lost a job for good ({type(error).__name__}); finished work is kept") from None
+
+
+def _on_cores(count: int, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+
+    def submit(job: tuple[Any, ...]) -> "Future[T]":
+        with uninterrupted():  # this may start a worker, which is to leave Ctrl-C to its parent
+            return pool.submit(_single_threaded, function, job)
+
+    try:
+        yield from _in_order(map(submit, jobs), 2 * count)
+    except BrokenProcessPool:
+        raise CertmpcError("a worker process died, perhaps out of memory; finished work is kept") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -89,7 +98,7 @@ def _single_threaded(function: Callable[..., T], arguments: tuple[Any, ...]) -> 
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end when it does, even by SIGKILL."""
+    """End when the parent does, even by SIGKILL."""
 
     def wait() -> None:
         parent = multiprocessing.parent_process()
@@ -97,5 +106,4 @@ def _follow_parent() -> None:
             parent.join()
             os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=wait, daemon=True).start()

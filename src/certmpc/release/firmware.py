@@ -1,4 +1,7 @@
-"""Changing the firmware: deploy/firmware/NAME and the registry's alias move together, or neither does."""
+"""Changing the firmware: first deploy/firmware/NAME, then the registry's alias. If that fails, neither changes.
+
+Only a kill can part the two, and the same command, run again, joins them.
+"""
 
 import shutil
 import tempfile
@@ -8,7 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from certmpc.console import say
+from certmpc.console import say, uninterrupted
 from certmpc.errors import CertmpcError, InputError
 from certmpc.release.board import with_board_log
 from certmpc.release.bundle import Bundle, load_bundle
@@ -63,18 +66,18 @@ def roll_back(root: Path, name: str, number: int | None) -> tuple[Bundle, int]:
         if current := _current(root, name):
             _registered(tracker, current)
         versions = tracker.versions()
-        now = next((v for v in versions if (v.digest == current.digest if current else v.current)), None)
+        now = _version_in_use(versions, current)
         wanted = _chosen(versions, now, number)
         with tempfile.TemporaryDirectory(prefix="certmpc-") as download:
             bundle = _copy(tracker.download(wanted, Path(download)), scratch / "new")
         if bundle.digest != wanted.digest:
             raise CertmpcError(f"version {wanted.number} in MLflow's store is not the bundle that was promoted")
         bundle.verify()
-        installed = _install(root, tracker, bundle, wanted.number)
-        tracker.set_withdrawn(wanted.number, False)
-        if now and now.number > wanted.number:
-            tracker.set_withdrawn(now.number, True)
-        return installed, wanted.number
+        with uninterrupted():
+            tracker.set_withdrawn(wanted.number, False)
+            if now and now.number > wanted.number:
+                tracker.set_withdrawn(now.number, True)  # first, so that after a kill the gate does not bring it back
+            return _install(root, tracker, bundle, wanted.number), wanted.number
 
 
 def record_board(root: Path, bundle: Bundle, log: Path) -> Bundle:
@@ -97,6 +100,14 @@ def _run_of(tracker: Tracker, bundle: Bundle) -> str:
     with tracker.run(f"bundle {bundle.digest}", provenance["mlflow_key"], provenance) as run:
         tracker.log(run, [{key: bundle.manifest[key] for key in ("certificate", "monte_carlo", "ecu")}])
     return run
+
+
+def _version_in_use(versions: list[Version], firmware: Bundle | None) -> Version | None:
+    """The firmware's version; or the alias's, if there is no firmware or a rollback from it was cut short."""
+    aliased = next((version for version in versions if version.current), None)
+    if firmware is None or (aliased and aliased.withdrawn):
+        return aliased
+    return next((version for version in versions if version.digest == firmware.digest), None)
 
 
 def _chosen(versions: list[Version], now: Version | None, number: int | None) -> Version:
@@ -172,12 +183,13 @@ def _install(root: Path, tracker: Tracker, bundle: Bundle, number: int) -> Bundl
         kept = Path(tempfile.mkdtemp(prefix=f"edited-{bundle.name}-", dir=bundle.folder.parent))
         shutil.copytree(folder, kept, dirs_exist_ok=True)
         say(f"{folder} did not match its hashes; what it held is kept in {kept}")
-    if folder.exists():
-        folder.rename(old)
-    bundle.folder.rename(folder)
-    try:
-        tracker.set_alias(number)
-    except BaseException:
-        folder.rename(bundle.folder)  # and _recover brings the old one back
-        raise
+    with uninterrupted():
+        if folder.exists():
+            folder.rename(old)
+        bundle.folder.rename(folder)
+        try:
+            tracker.set_alias(number)
+        except Exception:
+            folder.rename(bundle.folder)  # and _recover brings the old one back
+            raise
     return load_bundle(folder)

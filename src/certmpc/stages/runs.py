@@ -68,11 +68,11 @@ def restore_runs(project: Project) -> None:
 
 @contextmanager
 def winner_run(project: Project) -> Iterator[tuple[Tracker, str]]:
-    """The winner's run. If the store does not have the sweep, it is logged again from `models`."""
+    """The winner's run. If the store does not have the whole sweep, it is logged again from `models`."""
     sweep = read_json(project.models / SWEEP)
     winner = sweep["candidates"][sweep["winner"]]
     with connect(project.root, project.problem.name) as tracker:
-        if tracker.find(winner["key"]) is None:
+        if not (tracker.find(sweep["key"]) and tracker.find(winner["key"])):
             with sweep_run(tracker, sweep) as parent:
                 for record in sweep["candidates"]:
                     replay_candidate(tracker, sweep, record, parent)

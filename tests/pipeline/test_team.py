@@ -1,0 +1,50 @@
+"""A colleague's clone, a shared server, and DVC's experiments."""
+
+import shutil
+import socket
+import urllib.request
+from contextlib import suppress
+
+import pytest
+from projects import contents, firmware, manifest, query, run, started, wait_for
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.slow
+def test_a_colleague_pulls_the_same_bundle_and_shares_a_server(project, tmp_path):
+    run(project, "dvc", "remote", "add", "-d", "team", tmp_path / "remote")
+    run(project, "git", "add", "-A")
+    run(project, "git", "commit", "-qm", "Lock the results")
+    run(project, "dvc", "push")
+    clone, port = tmp_path / "clone", free_port()
+    run(tmp_path, "git", "clone", "-q", project, clone)
+    run(clone, "dvc", "pull")
+    assert "Running stage" not in run(clone, "dvc", "repro")
+    assert contents(firmware(clone)) == contents(firmware(project))
+
+    def answers():
+        with suppress(OSError), urllib.request.urlopen(f"http://127.0.0.1:{port}/health", timeout=5):
+            return True
+
+    server = tmp_path / "server"
+    server.mkdir()
+    shutil.copy(project / "params.yaml", server)
+    with started(server, "certmpc", "ui", "--port", port) as process:
+        wait_for(process, answers)
+        for folder in (project, clone):
+            output = run(folder, "certmpc", "promote", MLFLOW_TRACKING_URI=f"http://127.0.0.1:{port}")
+            assert "version 1 is the firmware" in output
+    assert query(server, "SELECT count(*) FROM runs") == [(3,)]
+
+
+@pytest.mark.slow
+def test_dvc_exp_run_changes_a_parameter(project):
+    output = run(project, "dvc", "exp", "run", "-S", "budgets.rom_bytes=500000")
+    assert "Running stage 'promote'" in output
+    assert "Running stage 'sweep'" not in output
+    assert manifest(project)["ecu"]["rom_bytes"] < 500_000
