@@ -118,7 +118,7 @@ def _on_ctrl_c(handler: Callable[[int, Any], None]) -> Iterator[None]:
 def _describe(error: Exception) -> str:
     if isinstance(error, shutil.Error) and isinstance(error.args[0], list):  # each file that copytree could not copy
         _, target, cause = error.args[0][0]
-        return f"{target}: {cause.partition(':')[0]}"
+        return f"{target}: {cause.split('] ', 1)[-1].partition(':')[0]}"  # of "[Errno N] cause: files"
     if isinstance(error, OSError) and error.strerror:
         path = error.filename2 or error.filename
         return f"{path}: {error.strerror}" if path else error.strerror

@@ -90,7 +90,7 @@ def connect(root: Path, name: str) -> Iterator["Tracker"]:
         yield Tracker(root, name, uri)
     except (MlflowException, SQLAlchemyError, sqlite3.Error) as error:
         place = uri.replace(f":{urlsplit(uri).password}@", "@")
-        cause = str(error).splitlines()[0].partition(" with exception")[0].replace(uri, place)[:300]
+        cause = _cause(error).replace(uri, place)[:300]
         raise CertmpcError(
             f"MLflow's store at {place} cannot be used: {cause}. Finished work is kept: mend the store, or "
             "change MLFLOW_TRACKING_URI, and run again"
@@ -226,6 +226,14 @@ class Tracker:
                 if self.client.get_run(marker.stem).info.status == "RUNNING":
                     self.client.set_terminated(marker.stem, "KILLED")
                 self._forget(marker.stem)
+
+
+def _cause(error: BaseException) -> str:
+    """In the database's own words, if MLflow and SQLAlchemy have wrapped them."""
+    link: BaseException | None = error
+    while link and not hasattr(link, "orig"):
+        link = link.__cause__ or link.__context__
+    return str(getattr(link, "orig", None) or error).partition("\n")[0].partition(" with exception")[0]
 
 
 def _create_store(path: Path) -> None:

@@ -69,6 +69,15 @@ def test_two_promotions_at_once_take_turns(project, tmp_path):
     assert load_bundle(firmware(project)).digest == other.digest
 
 
+@pytest.mark.slow
+def test_edited_firmware_is_replaced_and_the_edit_is_kept(finished, project):
+    edit(firmware(project) / "cart_checker.c", "0.0", "1.0")
+    edited = contents(firmware(project))
+    assert "did not match its hashes" in run(project, "dvc", "repro")
+    assert contents(firmware(project)) == contents(firmware(finished))
+    assert [contents(folder) for folder in project.glob("deploy/.promotion/edited-*")] == [edited]
+
+
 def test_a_promotion_killed_between_its_two_renames_is_undone(project):
     before = contents(firmware(project))
     (project / "deploy" / ".promotion" / "old").mkdir()

@@ -91,10 +91,7 @@ class Assessor:
     @cached_property
     def allowed_share(self) -> float:
         """The share of points at which each of t_p and t_d may be exceeded: the guarantee's, with the margin."""
-        params, row = (
-            self.project.params,
-            read_index(self.project.data / "solutions")["sets"]["certification"],
-        )
+        params, row = self.project.params, read_index(self.project.data / "solutions")["sets"]["certification"]
         count = row["points"] - row["infeasible"]
         hold_out(np.zeros(count), np.zeros(count), count, 0.0, params.epsilon, params.beta)  # raises if too few
         return float(self.settings.margin * order(count, params.epsilon / 2, params.beta / 2) / count)

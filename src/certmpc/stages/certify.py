@@ -39,14 +39,12 @@ def run(project: Project) -> None:
     distribution = read_index(project.data / "samples")["distribution"]
     with staged_folder(project.reports / "certificate") as folder:
         write_tails(folder, test, params.epsilon)
-        write_json(
-            folder / "figures.json",
-            figures | {"certificate": asdict(guarantee) | {"distribution": distribution}},
-        )
+        claimed = figures["certificate"] | {"distribution": distribution}
+        write_json(folder / "figures.json", figures | {"certificate": claimed})
     write_json(project.reports / "certificate.json", figures)
-    with winner_run(project) as (tracker, run):
-        tracker.log(run, [figures])
-        tracker.attach(run, project.reports / "certificate", "certificate")
+    with winner_run(project) as (tracker, winner):
+        tracker.log(winner, [figures])
+        tracker.attach(winner, project.reports / "certificate", "certificate")
     say(f"certified: {claim} <= {problem.t_max:g}; the backup is needed at {test.backup_rate:.4%} of the test set")
 
 

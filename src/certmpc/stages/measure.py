@@ -53,8 +53,8 @@ def run(project: Project) -> None:
         write_text(folder / EXPECTED, expected.getvalue())
         write_json(folder / "ecu.json", figures)
     write_json(project.reports / "ecu.json", figures)
-    with winner_run(project) as (tracker, run):
-        tracker.log(run, [{"ecu": figures | {"note": figures["note"] or ""}}])
+    with winner_run(project) as (tracker, winner):
+        tracker.log(winner, [{"ecu": figures | {"note": figures["note"] or ""}}])
     say(
         f"{figures['target']} ({figures['evidence']}): {figures['instructions_mean']:,.0f} instructions on average, "
         f"{figures['instructions_max']:,} at worst; ROM {figures['rom_bytes']:,} B, stack {figures['stack_bytes']:,} B"

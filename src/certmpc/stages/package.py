@@ -14,9 +14,9 @@ from certmpc.stages.runs import SWEEP, winner_run
 def run(project: Project) -> None:
     problem, reports, sweep = project.problem, project.reports, read_json(project.models / SWEEP)
     certified = read_json(reports / "certificate" / "figures.json")
-    with winner_run(project) as (_, run):
+    with winner_run(project) as (_, winner):
         provenance = {key: sweep["params"][key] for key in ("problem", "data", "seed", "git_commit")}
-        provenance |= {"mlflow_run": run, "mlflow_key": sweep["candidates"][sweep["winner"]]["key"]}
+        provenance |= {"mlflow_run": winner, "mlflow_key": sweep["candidates"][sweep["winner"]]["key"]}
     manifest = {
         "name": problem.name,
         "problem": f"{problem.name}.yaml",

@@ -21,8 +21,8 @@ def run(project: Project) -> None:
             jobs[shard] = shards.Job(fingerprint(origin, size, seed), partial(tuple, (distribution, size, seed)))
     made = shards.make_shards(folder, _draw, jobs, params.workers)
     sets = {name: {"points": count} for name, count in vars(params.samples).items()}
-    index_ = {"format": shards.FORMAT, "columns": project.problem.columns, "seed": params.seed, "sets": sets}
-    write_json(folder / "index.json", index_ | {"distribution": distribution.description})
+    head = {"format": shards.FORMAT, "columns": project.problem.columns, "seed": params.seed}
+    write_json(folder / "index.json", head | {"sets": sets, "distribution": distribution.description})
     say(f"{sum(vars(params.samples).values()):,} points in {len(jobs)} shards, {len(jobs) - len(made)} of them kept")
 
 
