@@ -106,8 +106,11 @@ def rollback(to: int | None) -> None:
     from certmpc.project import Project
     from certmpc.release.firmware import roll_back
     from certmpc.release.summary import summary
+    from certmpc.stages.lock import record_firmware
 
     say(summary(*roll_back(Path.cwd(), Project(Path.cwd()).name, to)))
+    if advice := record_firmware(Path.cwd()):
+        say(advice)
 
 
 def versions() -> None:
@@ -116,8 +119,11 @@ def versions() -> None:
     from certmpc.tracking import connect
 
     with connect(Path.cwd(), Project(Path.cwd()).name) as tracker:
-        for entry in tracker.versions():
-            say(f"{entry.number:>4}  {entry.digest}{'  firmware' * entry.current}{'  rolled back' * entry.withdrawn}")
+        entries = tracker.versions()
+    for entry in entries:
+        say(f"{entry.number:>4}  {entry.digest}{'  firmware' * entry.current}{'  rolled back' * entry.withdrawn}")
+    if not entries:
+        print("the registry is empty; `certmpc promote` registers the firmware", file=sys.stderr)
 
 
 def harness(bundle: Path, directory: Path) -> None:
@@ -133,8 +139,12 @@ def board(bundle: Path, log: Path) -> None:
     from certmpc.release.bundle import load_bundle
     from certmpc.release.firmware import record_board
 
-    figures = record_board(Path.cwd(), load_bundle(bundle), log).manifest["ecu"]
+    recorded = record_board(Path.cwd(), load_bundle(bundle), log)
+    figures = recorded.manifest["ecu"]
+    share = 1e-6 * figures["board_time_us"] / recorded.problem.dt
     say(f"evidence: board; {figures['cycles_max']:,} cycles at worst, {figures['board_time_us']:,} us")
+    verdict = "THE STEP OVERRUNS ITS PERIOD" if share > 1 else "`certmpc promote` holds it to the budgets"
+    say(f"that is {share:.1%} of dt: {verdict}")
 
 
 def ui(port: int) -> None:
@@ -143,6 +153,8 @@ def ui(port: int) -> None:
     from certmpc.stages.runs import restore_runs
     from certmpc.tracking import serve
 
+    if not Path("params.yaml").exists():
+        say(f"{Path.cwd()} has no params.yaml, so it is no project, and its store may be empty")
     restore_runs(Project(Path.cwd()))
     serve(Path.cwd(), port)
 
