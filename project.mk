@@ -1,5 +1,6 @@
 # The targets of every certmpc project. The Makefile says what to install.
 PYTHON ?= python3
+PORT ?= 5000
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
@@ -13,7 +14,7 @@ promote: $(VENV)/installed
 	"$(VENV)/bin/certmpc" promote
 
 ui: $(VENV)/installed
-	"$(VENV)/bin/certmpc" ui
+	exec "$(VENV)/bin/certmpc" ui --port $(PORT)
 
 $(VENV)/installed: constraints.txt $(INSTALLED_FROM)
 	$(PYTHON) -m venv "$(VENV)"

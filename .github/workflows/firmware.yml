@@ -2,7 +2,7 @@ name: firmware
 
 on:
   push:
-    branches: [main]
+    branches: [main, master]
   workflow_dispatch:
 
 concurrency: firmware

@@ -1,13 +1,13 @@
 """A project folder: its settings in params.yaml and conf/, and where its stages keep their files."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import yaml
 from omegaconf import MISSING, DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
 from certmpc.data.sampling import Shares
 from certmpc.data.workers import Workers
@@ -78,6 +78,10 @@ class Project:
             for node in (schema, schema.samples, schema.distribution, schema.budgets, schema.workers):
                 OmegaConf.set_readonly(node, False)  # it is so for a frozen dataclass
             params = OmegaConf.to_object(OmegaConf.merge(schema, given))
+        except ConfigKeyError as error:
+            known = [entry.name for entry in fields(error.object_type or Params)]
+            hint = suggestion(str(error.key), known) or f"; known: {', '.join(known)}"
+            raise InputError(f"params.yaml: {error.full_key}: unknown key{hint}") from None
         except OmegaConfBaseException as error:
             raise InputError(f"params.yaml: {error.full_key}: {str(error).splitlines()[0]}") from None
         except yaml.YAMLError as error:

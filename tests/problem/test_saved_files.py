@@ -52,7 +52,7 @@ def test_names_that_differ_in_case_are_matched_exactly(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,Mz_prv\n1,2\n", r"p.csv:1: the column 'Mz_prev' is missing; did you mean 'Mz_prv'"),
+        ("x,Mz_prv\n1,2\n", r"p.csv:1: the column 'Mz_prev' is missing; is 'Mz_prv' a misspelling"),
         ("x,x,Mz_prev\n1,2,3\n", r"'x' is ambiguous: it appears 2 times"),
         ('x,Mz_prev\n1,"1,250"\n', r"p.csv:2: column 'Mz_prev': '1,250' is ambiguous"),
         ("x;Mz_prev\n0,5;1.250\n", r"'1.250' is ambiguous"),

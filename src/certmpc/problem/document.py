@@ -22,11 +22,11 @@ from certmpc.problem.text import decode, read_bytes
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """'; did you mean ...?' if one of `known` is close to `word`, else nothing."""
+def suggestion(word: str, known: Iterable[str], question: str = "did you mean '{}'?") -> str:
+    """The question, after a semicolon, if one of `known` is close to `word`, else nothing."""
     folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold()[: limits.NAME_CHARACTERS], folded, n=1)
-    return f"; did you mean '{folded[close[0]]}'?" if close else ""
+    return "; " + question.format(folded[close[0]]) if close else ""
 
 
 @dataclass(frozen=True)

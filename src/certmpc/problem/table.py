@@ -91,7 +91,8 @@ def _position(place: str, header: list[str], column: str, columns: Sequence[str]
     if len(found) > 1:
         raise InputError(f"{place}: the column '{column}' is ambiguous: it appears {len(found)} times")
     if not found:
-        near = suggestion(column, (cell for cell in header if cell not in columns))
+        spare = (cell for cell in header if cell not in columns)
+        near = suggestion(column, spare, "is '{}' a misspelling of it?")
         encoding = "; the file is not in UTF-8 or UTF-16" if "\ufffd" in "".join(header) else ""
         raise InputError(f"{place}: the column '{column}' is missing{encoding or near}")
     return found[0]

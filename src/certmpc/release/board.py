@@ -15,6 +15,8 @@ from certmpc.release.report import seal_with_report
 def write_harness(bundle: Bundle, folder: Path) -> list[Path]:
     if bundle.folder.resolve() in (folder.resolve(), *folder.resolve().parents):
         raise InputError(f"{folder}: a bundle may hold nothing but its own files; choose a folder outside it")
+    if any(path.is_file() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder}: a file is in the way; the harness needs a folder")
     return ecu.write_harness(folder, bundle.name, bundle.vectors[0], result_floats(bundle.problem), bundle.code_digest)
 
 
@@ -26,7 +28,8 @@ def board_figures(bundle: Bundle, log: Path) -> dict[str, Any]:
     if not run.is_timed:
         raise InputError(f"{log}: the results are right, but the cycle counter stood still: this is not a board's log")
     if run.isa != stated["target_isa"]:
-        raise InputError(f"{log}: the harness was built for {run.isa}, and the target is the {stated['target']}")
+        built = "another processor" if run.isa == "other" else run.isa
+        raise InputError(f"{log}: the harness was built for {built}, and the target is the {stated['target']}")
     worst = int(run.cycles.max())
     return {
         "evidence": "board",

@@ -1,4 +1,4 @@
-"""The gate. It believes none of a manifest's figures: it rebuilds the C and finds them again."""
+"""The gate. It does not believe a manifest's measurements: it rebuilds the C and finds them again."""
 
 import re
 from collections.abc import Iterator
