@@ -56,6 +56,9 @@ def exit_code_of(work: Callable[[], int | None]) -> int:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Ctrl-C waits until the block ends, and never reaches a process that the block starts."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_DFL:  # it was pressed before, and the next is not to wait
+        yield
+        return
     pressed: list[int] = []
     try:
         with _on_ctrl_c(lambda number, _: pressed.append(number)):

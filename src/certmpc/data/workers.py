@@ -74,7 +74,8 @@ def _on_cores(count: int, function: Callable[..., T], jobs: Iterable[tuple[Any, 
     except BrokenProcessPool:
         raise CertmpcError("a worker process died, perhaps out of memory; finished work is kept") from None
     finally:
-        pool.shutdown(cancel_futures=True)
+        with uninterrupted():  # a worker that is still starting would fail loudly without its parent
+            pool.shutdown(cancel_futures=True)
 
 
 def _cores() -> int:
