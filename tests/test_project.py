@@ -2,6 +2,7 @@
 
 import ast
 import shutil
+import socket
 import subprocess
 import sys
 import zipfile
@@ -17,7 +18,8 @@ from certmpc.project import GROUPS, Project, instantiate
 from hydra_plugins.certmpc_sweeper import needed
 
 ORDER = ["problem", "data", "policy", "training", "certificate", "codegen", "ecu", "simulation", "release", "stages"]
-SHARED = ["arrays", "console", "errors", "files", "provenance", "tracking", "zig"]  # below every package
+# Below every package:
+SHARED = ["arrays", "console", "errors", "files", "interrupts", "provenance", "tracking", "zig"]
 CHOICES = [(group, path.stem) for group in GROUPS for path in sorted((ROOT / "conf" / group).glob("*.yaml"))]
 
 
@@ -128,3 +130,11 @@ def test_the_wheel_alone_makes_the_same_project(tmp_path):
     trees = [run(tmp_path / name, "git", "ls-files", "-s", ":!requirements.txt") for name in ("wheel", "checkout")]
     assert trees[0] == trees[1]
     assert (tmp_path / "site" / "certmpc" / "_template" / "deploy" / "emulator" / "tricore.ld").exists()
+
+
+def test_ui_names_a_port_that_is_taken(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{folder}/store.db")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert main(["ui", "--port", str(taken.getsockname()[1])]) == 2
+    assert "choose another with --port" in capsys.readouterr().err

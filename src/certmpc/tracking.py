@@ -6,6 +6,7 @@ store that was lost can be filled again.
 
 import logging
 import os
+import socket
 import sqlite3
 import sys
 import time
@@ -20,7 +21,7 @@ from urllib.parse import urlsplit
 from filelock import FileLock, Timeout
 
 from certmpc.console import say
-from certmpc.errors import CertmpcError
+from certmpc.errors import CertmpcError, InputError
 
 ALIAS = "firmware"
 QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_DISABLE_AGENT_HINT": "1"}
@@ -61,6 +62,11 @@ def serve(root: Path, port: int) -> None:
     if uri.startswith("http"):
         say(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {urlsplit(uri).netloc.rpartition('@')[2]}")
         return
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except (OSError, OverflowError) as error:
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        raise InputError(f"port {port}: {cause}; choose another with --port, or PORT= for make") from None
     say(f"MLflow starts at http://127.0.0.1:{port}; Ctrl-C stops it")
     command = ["mlflow", "server", "--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port)]
     environment = QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)

@@ -52,7 +52,11 @@ def test_a_new_target_trains_nothing_and_rollback_returns(project):
     run(project, "certmpc", "rollback")
     assert (contents(firmware(project)), alias(project)) == (first, 1)
     assert "version 2 was rolled back" in run(project, "certmpc", "promote", ok=False)
-    assert "no version 7; the registry has 1, 2" in run(project, "certmpc", "rollback", "--to", "7", ok=False)
+    run(project, "dvc", "checkout")
+    assert "Running stage" not in run(project, "dvc", "repro")
+    assert contents(firmware(project)) == first
+    refusal = run(project, "certmpc", "rollback", "--to", "7", ok=False)
+    assert "no version 7; the registry has version 1, version 2" in refusal
     run(project, "certmpc", "rollback", "--to", "2")
     assert (manifest(project)["ecu"]["target"], alias(project)) == ("cortex_m4f", 2)
 

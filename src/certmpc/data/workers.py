@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from certmpc.console import uninterrupted
 from certmpc.errors import CertmpcError, InputError
+from certmpc.interrupts import uninterrupted
 
 T = TypeVar("T")
 

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from certmpc.console import say, uninterrupted
+from certmpc.console import say
 from certmpc.errors import CertmpcError, InputError
+from certmpc.interrupts import uninterrupted
 from certmpc.release.board import with_board_log
 from certmpc.release.bundle import Bundle, load_bundle
 from certmpc.release.gate import Demands, refusals
@@ -117,7 +118,8 @@ def _chosen(versions: list[Version], now: Version | None, number: int | None) ->
         fitting = [v for v in versions if v.number == number]
     if not fitting:
         what = "no earlier version" if number is None else f"no version {number}"
-        raise InputError(f"there is {what}; the registry has {', '.join(str(v.number) for v in versions) or 'none'}")
+        held = ", ".join(f"version {v.number}" for v in versions) or "none"
+        raise InputError(f"there is {what}; the registry has {held}")
     return fitting[-1]
 
 
