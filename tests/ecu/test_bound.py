@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from certmpc import CertmpcError
 from certmpc.ecu import UnboundedError, build_image, run_image, static_bound
 
 LOOPS = Path(__file__).parent / "programs" / "loops.c"
@@ -43,6 +44,13 @@ def test_a_false_comment_gives_a_bound_that_a_run_exceeds(toolchain, tmp_path):
 def test_a_comment_must_be_a_constant(toolchain, tmp_path):
     with pytest.raises(UnboundedError, match="comment is no constant"):
         static_bound(edited(toolchain, tmp_path, "count"))
+
+
+def test_a_failing_compiler_is_not_blamed_on_a_comment(build):
+    image = build("loops.c", "commented")
+    with pytest.raises(CertmpcError) as caught:
+        static_bound(replace(image, compiler=(*image.compiler, "--no-such-flag")))
+    assert not isinstance(caught.value, UnboundedError)
 
 
 @pytest.mark.parametrize(

@@ -94,14 +94,18 @@ class Comments:
         """The compiler knows the macros and enumerations: it evaluates them at the end of the source."""
         if not expressions:
             return []
+        try:
+            return self._constants(source, expressions)
+        except CertmpcError as error:
+            self._constants(source, ["0"])  # raises if the fault is not the comment's, such as a full disk
+            raise UnboundedError(f"{source.name}: an 'at most' comment is no constant; {error}") from None
+
+    def _constants(self, source: Path, expressions: list[str]) -> list[int]:
         with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
             probe, output = Path(folder) / "limits.c", Path(folder) / "limits.o"
             table = f"const unsigned int certmpc_limits[] = {{({'), ('.join(expressions)})}};"
             probe.write_text(f'#include "{source.absolute()}"\n__attribute__((section(".limits"))) {table}\n')
-            try:
-                run_compiler([*self._image.compiler, "-w", "-c", probe, "-o", output])
-            except CertmpcError as error:
-                raise UnboundedError(f"{source.name}: an 'at most' comment is no constant; {error}") from None
+            run_compiler([*self._image.compiler, "-w", "-c", probe, "-o", output])
             section = ELFFile(io.BytesIO(output.read_bytes())).get_section_by_name(".limits")
             assert section is not None
             return np.frombuffer(section.data(), "<u4").tolist()[: len(expressions)]
