@@ -129,8 +129,8 @@ def check_format(path: Path, found: object, known: int) -> None:
         raise InputError(f"{path}: this certmpc reads format {known}, and the file has format {found}")
 
 
-def code_fingerprint(*packages: str) -> str:
-    """A hash of some of certmpc's own packages, so that work is not resumed across a change to them."""
+def code_fingerprint(*parts: str) -> str:
+    """A hash of some of certmpc's own packages or files, so that work is not resumed across a change to them."""
     root = Path(__file__).parent
-    paths = sorted(p for name in packages for p in (root / name).rglob("*") if p.suffix in (".py", ".j2"))
+    paths = sorted(p for name in parts for p in (root / name, *(root / name).rglob("*")) if p.suffix in (".py", ".j2"))
     return fingerprint([sha256(path) for path in paths])

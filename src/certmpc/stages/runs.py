@@ -13,6 +13,7 @@ from certmpc.provenance import git_commit
 from certmpc.tracking import Tracker, connect
 
 SWEEP = "sweep.json"
+_CODE = ("policy", "training", "certificate", "codegen", "stages/assessment.py", "stages/apriori.py")
 
 
 def describe_sweep(project: Project) -> dict[str, Any]:
@@ -24,7 +25,7 @@ def describe_sweep(project: Project) -> dict[str, Any]:
         **{key: getattr(params, key) for key in ("epsilon", "beta", "seed")},
         **{group: OmegaConf.to_container(project.config[group]) for group in ("policy", "sweep", "trainer")},
     }
-    key = fingerprint(inputs, code_fingerprint("policy", "training", "certificate", "codegen"))
+    key = fingerprint(inputs, code_fingerprint(*_CODE))
     return {
         "key": key,
         "params": inputs | {"t_max": project.problem.t_max, "git_commit": git_commit(project.root)},
