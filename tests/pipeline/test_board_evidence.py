@@ -47,9 +47,11 @@ def test_a_boards_log_meets_a_budget_that_asks_for_one(project, tmp_path):
     assert "budgets.evidence" in run(project, "dvc", "repro", ok=False)
     candidate = project / "build" / "bundle"
     before = shutil.copytree(candidate, tmp_path / "before")
+    slow = shutil.copytree(candidate, tmp_path / "slow")
+    assert "OVERRUNS" in run(project, "certmpc", "board", slow, emulated_log(slow, tmp_path / "slow harness", 10**8))
     run(project, "certmpc", "board", candidate, emulated_log(candidate, tmp_path / "harness", 900))
     run(project, "certmpc", "promote")
     assert (manifest(project)["ecu"]["evidence"], manifest(project)["ecu"]["cycles_max"]) == ("board", 900)
-    assert query(project, "SELECT value FROM metrics WHERE key = 'ecu.cycles_max'") == [(900,)]
+    assert (900,) in query(project, "SELECT value FROM metrics WHERE key = 'ecu.cycles_max'")
     run(project, "certmpc", "promote", before)  # as the next `dvc repro` does: the evidence stays
     assert (manifest(project)["ecu"]["evidence"], alias(project)) == ("board", 2)

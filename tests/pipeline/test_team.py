@@ -44,6 +44,9 @@ def test_a_colleague_pulls_the_same_bundle_and_shares_a_server(project, tmp_path
 
 @pytest.mark.slow
 def test_dvc_exp_run_changes_a_parameter(project):
+    before = contents(firmware(project))
+    assert "Running stage 'package'" in run(project, "dvc", "exp", "run", "package", "-S", "target=cortex_m4f")
+    assert contents(firmware(project)) == before
     output = run(project, "dvc", "exp", "run", "-S", "budgets.rom_bytes=500000")
     assert "Running stage 'promote'" in output
     assert "Running stage 'sweep'" not in output

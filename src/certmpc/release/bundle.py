@@ -99,7 +99,7 @@ def load_bundle(path: str | os.PathLike[str]) -> Bundle:
     """Open a bundle's folder. Raises InputError if a file is missing, added or changed."""
     folder = Path(path)
     if not (folder / MANIFEST).is_file():
-        raise InputError(f"{folder}: not a bundle: there is no {MANIFEST}")
+        raise InputError(f"{folder}: not a bundle: there is no {MANIFEST if folder.is_dir() else 'such folder'}")
     manifest = read_json(folder / MANIFEST)
     if not isinstance(manifest, dict) or not isinstance(manifest.get("files"), dict):
         raise InputError(f"{folder / MANIFEST}: files: the key is missing")

@@ -22,7 +22,7 @@ def run(project: Project) -> None:
         raise InputError(f"{place}: the key 'file' is missing")
     for key, path in named.items():
         if path.parts[0] != "problems" or ".." in path.parts:
-            raise InputError(f"{place}: {key}: {path} must lie in problems/, where DVC watches it")
+            raise InputError(f"{place}: {key}: {path} must be a path that starts with problems/, where DVC watches")
     problem = load_problem(named["file"])
     require_certifiable(problem, named["file"])
     if "scenarios" in named:
