@@ -37,6 +37,7 @@ SHAPES = {
     "rate without bounds": ({"inputs": {"force": {"rate": 0.5, "range": [-1, 1]}}}, "auto", "auto"),
     "no state cost": ({"cost": {"Q": 0, "R": 1}}, "auto", "auto"),
     "primal without rates": (SCHEDULED | {"inputs": {"force": {"bounds": [-0.2, 1]}}}, "primal", "auto"),
+    "primal with uneven bounds": ({"inputs": {"force": {"bounds": [0, 2], "rate": 0.5}}}, "primal", "auto"),
     "primal, long and with a rate cost": (
         SCHEDULED | {"horizon": 12, "cost": {"Q": 1, "R": 0.5, "R_rate": 0.1}},
         "primal",
