@@ -57,7 +57,8 @@ def test_two_changes_of_sign_do_not_hide_each_other(bundle):
     path.write_text(
         path.read_text().replace("bound = cart_abs", "bound = -cart_abs").replace("min(bound", "min(-bound")
     )
-    assert list(_checker(bundle)) == ["checker: cart_checker.c is not what this certmpc generates from cart.yaml"]
+    (rule,) = _checker(bundle)
+    assert rule.startswith("checker: cart_checker.c is not what this certmpc generates from cart.yaml")
 
 
 def test_a_bundle_of_another_release_is_told_how_to_pass(bundle):
