@@ -6,6 +6,7 @@ python -m benchmarks.examples [--hostile N] [BUNDLE ...]
 import argparse
 from pathlib import Path
 
+from benchmarks import markdown
 from benchmarks.projects import EXAMPLES, ROOT, reproduced
 from certmpc import Bundle, load_bundle
 from certmpc.codegen.host import read_sources
@@ -49,8 +50,7 @@ def main() -> None:
     bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml") for name in EXAMPLES]
     columns = [figures(bundle, options.hostile) for bundle in bundles]
     rows = [[key, *(column[key] for column in columns)] for key in columns[0]]
-    for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]):
-        print("| " + " | ".join(row) + " |")
+    print(markdown.table(rows[0], rows[1:]), end="")
 
 
 if __name__ == "__main__":

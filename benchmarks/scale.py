@@ -13,6 +13,7 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
+from benchmarks import markdown
 from benchmarks.projects import ROOT, environment, reproduced
 
 STAGES = ("sample", "solve", "certify")
@@ -33,7 +34,7 @@ def timed(folder: Path, stage: str) -> tuple[float, float]:
 def main() -> None:
     """PROJECT has finished `dvc repro`; by default it is the chassis's. It is copied, and its C is certified again."""
     project = Path(sys.argv[1]) if sys.argv[1:] else reproduced("icc", ROOT / "problems" / "icc.yaml").folder.parents[2]
-    print("| Points | " + " | ".join(STAGES) + " |\n" + "| --- " * (1 + len(STAGES)) + "|")
+    print(markdown.table(["Points", *STAGES]), end="")
     for factor in (1, 10):
         with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
             folder = Path(name) / "project"
@@ -42,7 +43,7 @@ def main() -> None:
             params.samples = {key: factor * count for key, count in params.samples.items()}
             OmegaConf.save(params, folder / "params.yaml")
             cells = ["{:.1f} s, {:.0f} MB".format(*timed(folder, stage)) for stage in STAGES]
-            print(f"| {sum(params.samples.values()):,} | " + " | ".join(cells) + " |", flush=True)
+            print(markdown.row([f"{sum(params.samples.values()):,}", *cells]), end="", flush=True)
 
 
 if __name__ == "__main__":

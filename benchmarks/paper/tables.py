@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from benchmarks import markdown
 from benchmarks.paper import published
 from benchmarks.paper.explicit import ExplicitMpc
 from benchmarks.paper.policies import Policy
@@ -12,8 +13,7 @@ from certmpc.certificate.tally import NAMES
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+    return f"### {title}\n\n" + markdown.table(header, (map(_cell, row) for row in rows))
 
 
 def growth(policies: Mapping[str, Policy]) -> str:

@@ -2,10 +2,11 @@
 
 import platform
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks.markdown import table
 from benchmarks.peers.contest import Outcome
 from benchmarks.peers.figures import Figures
 from certmpc import ecu
@@ -30,10 +31,6 @@ def refresh(page: Path, texts: Mapping[str, str]) -> None:
     write_text(page, _BLOCK.sub(lambda match: match[1] + texts[match[2]] + match[3], page.read_text("utf-8")))
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
-
-
 def _machine(toolchain: ecu.Toolchain) -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -43,7 +40,7 @@ def _machine(toolchain: ecu.Toolchain) -> str:
         ["host", f"one core of {model[1] if model else platform.machine()}, zig cc {version('ziglang')} `-O2`"],
         ["peers", f"DAQP {version('daqp')}, OSQP {version('osqp')}"],
     ]
-    return _table(["", ""], rows)
+    return table(["", ""], rows)
 
 
 def _of(figures: Sequence[Figures], family: str) -> Figures:
@@ -63,7 +60,7 @@ def _summary(outcomes: Sequence[Outcome]) -> str:
             ]
             ratios = daqp.instructions_mean / own.instructions_mean, daqp.instructions_max / own.instructions_max
             rows.append([f"`{outcome.case.name}`", points, *cells, "{:.2f} / {:.2f}".format(*ratios)])
-    return _table(["problem", "points", "certmpc", "no network", "DAQP", "OSQP", "DAQP ÷ certmpc"], rows)
+    return table(["problem", "points", "certmpc", "no network", "DAQP", "OSQP", "DAQP ÷ certmpc"], rows)
 
 
 def _wins(outcomes: Sequence[Outcome]) -> str:
@@ -89,7 +86,7 @@ def _wins(outcomes: Sequence[Outcome]) -> str:
                     ", ".join(f"{family} {ratio:.2f}" for family, ratio in ratios.items() if ratio < 1) or "none"
                 )
             rows.append([f"`{outcome.case.name}`", points, *cells])
-    return _table(["problem", "points", *measures], rows)
+    return table(["problem", "points", *measures], rows)
 
 
 def _details(outcome: Outcome) -> str:
@@ -106,8 +103,8 @@ def _details(outcome: Outcome) -> str:
             f"### {case.name}\n",
             f"{outcome.description.capitalize()}. {case.emulated:,} points on the target and {outcome.judged:,} on "
             f"the host.\nThe peers' demand is a mean of {demand.mean:.2g} with {demand.missed_share:.2%} missed.\n",
-            _table(["uniform points", *header, "setting"], ([*cells(f), f.setting] for f in outcome.uniform)),
-            _table([f"closed loop, {outcome.loop_steps:,} steps", *header], map(cells, outcome.loop)),
+            table(["uniform points", *header, "setting"], ([*cells(f), f.setting] for f in outcome.uniform)),
+            table([f"closed loop, {outcome.loop_steps:,} steps", *header], map(cells, outcome.loop)),
         ]
     )
 
@@ -127,7 +124,7 @@ def _warm_start(outcomes: Sequence[Outcome]) -> str:
         for s in (outcome.backup.savings if outcome.backup else [])
     ]
     header = ["cold instr.", "warm instr.", "saved", "cold iterations", "warm iterations", "left to LQR", "error in u"]
-    return _table(["problem", "points", *header], rows)
+    return table(["problem", "points", *header], rows)
 
 
 def _backup_size(outcomes: Sequence[Outcome]) -> str:
@@ -137,4 +134,4 @@ def _backup_size(outcomes: Sequence[Outcome]) -> str:
         if o.backup
         for sizes in [(o.uniform[0].rom_bytes, o.backup.rom_bytes, o.uniform[0].ram_bytes, o.backup.stack_bytes)]
     ]
-    return _table(["problem", "ROM B, `lqr`", "ROM B, `daqp`", "stack B, `lqr`", "stack B, `daqp`"], rows)
+    return table(["problem", "ROM B, `lqr`", "ROM B, `daqp`", "stack B, `lqr`", "stack B, `daqp`"], rows)

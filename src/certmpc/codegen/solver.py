@@ -8,6 +8,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.codegen.daqp import daqp_sources
 from certmpc.codegen.render import render
+from certmpc.data.solver import NO_BOUND
 from certmpc.problem import Problem
 from certmpc.problem.qp import apply, condense
 
@@ -18,7 +19,6 @@ _LARGEST_START = 1e4  # of a multiplier from the policy: a wild one would drown 
 
 _SINGULAR = 1e-7  # a pivot of rows of unit length
 _ZERO = 1e-6  # an entry of a singular direction
-NO_BOUND = 1e30
 _UNAFFECTED = 1e-30  # the squared length of a row that no input moves
 
 

@@ -12,7 +12,7 @@ from certmpc.problem.qp import QP, batch_size, condense
 from certmpc.problem.rollout import roll_out
 
 _OPTIMAL, _INFEASIBLE = 1, -1  # DAQP's exit flags
-_NO_BOUND = 1e30  # DAQP's word for a missing bound
+NO_BOUND = 1e30  # DAQP's word for a missing bound
 _TOLERANCES = (1e-10, 1e-8, 1e-6)  # on scaled rows; a looser one is tried only if DAQP cycles
 _UNAFFECTED = 1e-13  # a row this much shorter than its constraint's longest has no input in it
 
@@ -42,7 +42,7 @@ def solve(problem: Problem, points: Array) -> Solutions:
         with np.errstate(all="ignore"):
             qp = condense(problem, points[batch])
         finite = np.isfinite(points[batch]).all(axis=1) & np.isfinite(qp.hessian).all(axis=(1, 2))
-        finite &= (np.abs(qp.gradient) < _NO_BOUND).all(axis=1) & (np.abs(qp.offset) < _NO_BOUND).all(axis=1)
+        finite &= (np.abs(qp.gradient) < NO_BOUND).all(axis=1) & (np.abs(qp.offset) < NO_BOUND).all(axis=1)
         if not finite.all():
             raise UnsolvableError(start + int(np.argmin(finite)), "the model is not finite there")
         plan[batch], multipliers[batch] = _solve_batch(problem, qp, start)
@@ -93,8 +93,8 @@ def _solve_batch(problem: Problem, qp: QP, first: int) -> tuple[Array, Array]:
     hopeless = (unaffected & ((lower > rounding) | (upper < -rounding))).any(axis=1)
     length = np.where(unaffected, 1.0, length)
     normals = np.ascontiguousarray((normals / length[:, :, None])[:, n:])
-    lower = np.where(unaffected, -_NO_BOUND, np.maximum(lower / length, -_NO_BOUND))
-    upper = np.where(unaffected, _NO_BOUND, np.minimum(upper / length, _NO_BOUND))
+    lower = np.where(unaffected, -NO_BOUND, np.maximum(lower / length, -NO_BOUND))
+    upper = np.where(unaffected, NO_BOUND, np.minimum(upper / length, NO_BOUND))
 
     plan, multipliers = np.full((count, n), np.nan), np.full((count, len(rows)), np.nan)
     for i in np.flatnonzero(~hopeless):
