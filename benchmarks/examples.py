@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks import markdown
 from benchmarks.projects import EXAMPLES, ROOT, reproduced
 from certmpc import Bundle, load_bundle
-from certmpc.codegen.host import read_sources
+from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.release.assault import assault
 from certmpc.release.stress import monte_carlo

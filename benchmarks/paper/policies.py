@@ -10,7 +10,7 @@ from benchmarks.projects import ROOT, prepared, reproduced
 from certmpc import Bundle
 from certmpc.files import read_json
 from certmpc.project import Project
-from certmpc.stages.runs import SWEEP
+from certmpc.sweep.runs import SWEEP
 
 PROBLEM = ROOT / "problems" / "icc_mild.yaml"
 _TRAINING_POINTS = {"rbf": 70_000, "relu": 7_000_000}  # enough for 150 centres, and for width 10

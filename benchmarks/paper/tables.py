@@ -9,7 +9,7 @@ from benchmarks.paper import published
 from benchmarks.paper.explicit import ExplicitMpc
 from benchmarks.paper.policies import Policy
 from certmpc.arrays import Array
-from certmpc.certificate.tally import NAMES
+from certmpc.guarantee.tally import NAMES
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -12,7 +12,7 @@ from benchmarks.peers.entrant import Entrant, model_sources, structure_of
 from benchmarks.peers.figures import Bench, Figures
 from benchmarks.peers.warm_start import BackupFigures, backup_figures
 from certmpc import Bundle, ecu
-from certmpc.codegen.host import read_sources
+from certmpc.codegen.sources import read_sources
 from certmpc.codegen.sources import Backup, Generator
 
 _JUDGED = 10  # points on the host for each that is emulated

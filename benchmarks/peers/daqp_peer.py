@@ -6,7 +6,7 @@ from benchmarks.peers.accuracy import Accuracy, accuracy
 from benchmarks.peers.cases import Points
 from benchmarks.peers.entrant import Entrant, render
 from certmpc.codegen import daqp
-from certmpc.codegen.solver import TOLERANCE, ldp_source, tolerances
+from certmpc.backup.daqp.ldp import TOLERANCE, ldp_source, tolerances
 from certmpc.data.solver import NO_BOUND
 from certmpc.problem import Problem
 from certmpc.problem.qp import condense

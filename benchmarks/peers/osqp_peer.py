@@ -13,7 +13,7 @@ from benchmarks.peers.cases import Points
 from benchmarks.peers.entrant import Entrant, render
 from benchmarks.peers.figures import Bench
 from benchmarks.peers.forms import ScaledQP, condensed_form, sparse_form
-from certmpc.codegen.daqp import single_precision
+from certmpc.backup.daqp.library import single_precision
 from certmpc.codegen.host import Controller, Steps
 from certmpc.problem import Problem
 

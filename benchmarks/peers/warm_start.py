@@ -12,8 +12,9 @@ from benchmarks.peers.figures import image_of
 from benchmarks.projects import ROOT
 from certmpc import Bundle, ecu
 from certmpc.arrays import Array
-from certmpc.codegen.host import read_sources, result_floats
-from certmpc.codegen.solver import solver_sources
+from certmpc.codegen.host import result_floats
+from certmpc.codegen.sources import read_sources
+from certmpc.backup.daqp.ldp import solver_sources
 from certmpc.codegen.sources import Generator
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve

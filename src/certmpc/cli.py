@@ -21,7 +21,7 @@ def init(directory: Path, problem: Path | None) -> None:
 
 def check(problem: Path) -> None:
     """Validate a problem file and describe it."""
-    from certmpc.certificate.requirements import require_certifiable
+    from certmpc.checker.requirements import require_certifiable
     from certmpc.data.survey import survey
     from certmpc.problem import load_problem
 
@@ -71,7 +71,7 @@ def verify(bundle: Path) -> None:
 
 def stress(bundle: Path, points: int, hostile: bool, seed: int) -> int:
     """Judge a bundle's C on fresh points in float64. Exit 1 on any false certificate."""
-    from certmpc.codegen.host import read_sources
+    from certmpc.codegen.sources import read_sources
     from certmpc.data.sampling import Shares, load_distribution
     from certmpc.release.assault import assault
     from certmpc.release.bundle import EVIDENCE_FOLDER, load_bundle
@@ -150,7 +150,7 @@ def board(bundle: Path, log: Path) -> None:
 def ui(port: int) -> None:
     """Serve MLflow's UI for this project on 127.0.0.1."""
     from certmpc.project import Project
-    from certmpc.stages.runs import restore_runs
+    from certmpc.sweep.runs import restore_runs
     from certmpc.tracking import serve
 
     if not Path("params.yaml").exists():

@@ -7,7 +7,7 @@ import subprocess
 from importlib.metadata import distribution
 from pathlib import Path
 
-from certmpc.certificate.requirements import require_certifiable
+from certmpc.checker.requirements import require_certifiable
 from certmpc.data.survey import survey
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import template_root, write_text

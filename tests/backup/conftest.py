@@ -1,6 +1,6 @@
 import pytest
 
-from certmpc.codegen.daqp import DownloadError, distribution
+from certmpc.backup.daqp.library import DownloadError, distribution
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from certmpc.codegen.daqp import VERSION, DownloadError, daqp_sources, distribution, single_precision
+from certmpc.backup.daqp.library import VERSION, DownloadError, daqp_sources, distribution, single_precision
 from certmpc.errors import CertmpcError
 
 

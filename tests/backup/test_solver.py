@@ -14,9 +14,9 @@ from support import STRICT
 
 from certmpc import ecu
 from certmpc.arrays import Array
-from certmpc.certificate.hostile import hostile_points
+from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller, Status, Steps, result_floats
-from certmpc.codegen.solver import solver_sources
+from certmpc.backup.daqp.ldp import solver_sources
 from certmpc.codegen.sources import Backup, Generator, needs_libm, write_sources
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import Solutions, solve

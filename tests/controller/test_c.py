@@ -10,7 +10,7 @@ from elftools.elf.elffile import ELFFile
 from support import COMPILERS, ROOT, STRICT, cart, example, example_sources, random_problem, uniform, untrained_sources
 
 from certmpc import solve
-from certmpc.certificate.hostile import hostile_points
+from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import needs_libm, write_sources
 from certmpc.ecu import Target, build_image, find_toolchain

@@ -8,7 +8,7 @@ import pytest
 from support import cart, example, example_sources, random_problem, structure_of, uniform, untrained_sources
 
 from certmpc import Status, solve
-from certmpc.certificate.judge import judge
+from certmpc.guarantee.judge import judge
 from certmpc.codegen.host import Controller, Probe
 from certmpc.codegen.sources import Generator
 from certmpc.problem.enclosure import enclose

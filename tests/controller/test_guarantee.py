@@ -6,8 +6,8 @@ from scipy.stats import binom
 from support import cart, uniform, untrained_sources
 
 from certmpc import InputError, solve
-from certmpc.certificate.holdout import fewest_samples, hold_out, order
-from certmpc.certificate.tally import Tally
+from certmpc.guarantee.holdout import fewest_samples, hold_out, order
+from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Controller
 
 

@@ -12,7 +12,7 @@ from certmpc.codegen.sources import Generator
 from certmpc.policy.networks import Whitening, evaluate, folded, perceptron
 from certmpc.problem.qp import apply, condense
 from certmpc.training.descent import GapDescent
-from certmpc.training.gaps import DualGap, PrimalGap
+from certmpc.policy.losses import DualGap, PrimalGap
 from certmpc.training.learner import Lesson
 
 

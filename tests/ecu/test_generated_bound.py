@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import example, uniform, untrained_sources
 
-from certmpc.certificate.hostile import hostile_points
+from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import result_floats
 from certmpc.codegen.sources import write_sources
 from certmpc.ecu import build_image, run_image, static_bound

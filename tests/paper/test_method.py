@@ -10,15 +10,16 @@ import pytest
 from omegaconf import OmegaConf
 
 from certmpc import CertmpcError, InputError
-from certmpc.codegen.host import Controller, read_sources
+from certmpc.codegen.host import Controller
+from certmpc.codegen.sources import read_sources
 from certmpc.codegen.sources import Generator
 from certmpc.files import read_json
 from certmpc.policy.networks import perceptron
 from certmpc.project import Project
 from certmpc.scaffold import init_project
 from certmpc.stages import certify, check, compile, sample, solve, sweep
-from certmpc.stages.apriori import AprioriAssessor, certify_a_priori
-from certmpc.stages.methods import family_of
+from certmpc.sweep.apriori import AprioriAssessor, certify_a_priori
+from certmpc.sweep.methods import family_of
 from certmpc.training.convex import minimise_worst
 from certmpc.training.minmax import Fit, NoSolutionError, Task
 

@@ -10,8 +10,8 @@ import pytest
 from scipy.stats import binom
 
 from certmpc import CertmpcError, InputError, load_problem
-from certmpc.certificate.apriori import Design, Maxima, basis_samples, perceptron_samples
-from certmpc.certificate.judge import Judgement
+from certmpc.guarantee.apriori import Design, Maxima, basis_samples, perceptron_samples
+from certmpc.guarantee.judge import Judgement
 from certmpc.policy.structure import Structure
 
 PROBLEM = load_problem(Path(__file__).parents[2] / "problems" / "icc_mild.yaml")

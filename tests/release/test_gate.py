@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 import pytest
 
 from certmpc import load_bundle
-from certmpc.certificate.apriori import basis_samples, perceptron_samples
+from certmpc.guarantee.apriori import basis_samples, perceptron_samples
 from certmpc.codegen.sources import Generator, write_sources
 from certmpc.policy.structure import Structure
 from certmpc.release.budgets import Budgets

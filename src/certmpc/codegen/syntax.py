@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.passes import ONE, Statement, Term
 from certmpc.errors import CertmpcError
 from certmpc.problem.coefficients import Polynomial
 
@@ -62,27 +61,10 @@ def polynomial(terms: Polynomial) -> str:
     return weighted_sum((factor, " * ".join(f"q{atom}" for atom in monomial)) for monomial, factor in terms)
 
 
-def right_side(terms: Iterable[Term]) -> str:
-    def text(term: Term) -> str:
-        source = [] if term.source == ONE else ["{}[{}]".format(*term.source)]
-        return " * ".join([f"c[{term.slot}]", *source] if term.slot >= 0 else source)
-
-    return weighted_sum((term.factor, text(term)) for term in terms)
-
-
 def wrapped(line: str) -> str:
     """A long sum, broken before its signs."""
     glued = re.sub(r" (?![-+] )", "\0", line)
     return textwrap.fill(glued, _WIDTH, subsequent_indent="    ", break_on_hyphens=False).replace("\0", " ")
-
-
-def assignments(statements: Iterable[Statement]) -> str:
-    return "\n".join(wrapped("{}[{}] = {};".format(*s.target, right_side(s.terms))) for s in statements)
-
-
-def at_step(columns: Array) -> list[str]:
-    """(T, signals) of column numbers -> each signal's value at step k. `ahead` points k values in."""
-    return [f"{'ahead' if c[-1] > c[0] else 'point->values'}[{c[0]}]" for c in columns.T]
 
 
 def table(values: Array | Sequence[float]) -> str:

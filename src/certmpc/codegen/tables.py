@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.passes import Statement, Term, row_terms
-from certmpc.certificate.rounding import Margins
+from certmpc.checker.passes import Statement, Term, row_terms
+from certmpc.checker.rounding import Margins
 from certmpc.problem.enclosure import UNIT_ROUNDOFF
 from certmpc.problem.model import Input, Problem
 from certmpc.problem.qp import QP, apply, condense

@@ -108,6 +108,10 @@ class Affine:
         """The number that this is, if it is one."""
         return None if self.signals else constant_value(self.terms.get(OFFSET, ()))
 
+    @property
+    def constant_term(self) -> float:
+        return dict(self.terms.get(OFFSET, ())).get((), 0.0)
+
     def factor(self, name: str) -> Affine:
         return Affine.of(self.algebra, {OFFSET: self.terms.get(name, ())})
 
@@ -123,8 +127,11 @@ class Affine:
             terms[name] = self.algebra.collect(terms[name] + factor) if name in terms else factor
         return Affine.of(self.algebra, terms)
 
+    def __neg__(self) -> Affine:
+        return self * self.algebra.number(-1.0)
+
     def __sub__(self, other: Affine) -> Affine:
-        return self + other * self.algebra.number(-1.0)
+        return self + -other
 
     def __mul__(self, other: Affine) -> Affine:
         if self.signals and other.signals:

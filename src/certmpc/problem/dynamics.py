@@ -7,6 +7,7 @@ import numpy as np
 from certmpc.problem.affine import OFFSET, Affine
 from certmpc.problem.document import Entry
 from certmpc.problem.matrices import MatrixReader
+from certmpc.problem.model import Remarks, Signal
 
 _MATRICES = ("A", "B", "E", "offset")
 
@@ -18,19 +19,23 @@ def read_dynamics(
     states: Sequence[str],
     inputs: Sequence[str],
     disturbances: Sequence[str],
+    scheduling: Sequence[Signal],
+    remarks: Remarks,
 ) -> list[Affine]:
     scope = matrices.scope
     fields = entry.fields(["method"], ["equations", *_MATRICES])
     method = fields["method"].choice(("discrete", "euler", "rk4", "zoh"))
+    known = {*states, *inputs, *disturbances}
     if "equations" in fields:
         if any(key in fields for key in _MATRICES):
             raise entry.error("give either 'equations' or matrices, not both")
         equations = fields["equations"].fields(states)
         sides = [scope.form(equations[state]) for state in states]
+        for state, side in zip(states, sides, strict=True):
+            for name in set(side.signals) - known:
+                raise equations[state].error(f"the plant cannot depend on the reference '{name}'")
     else:
         entry.fields(["method", "A", "B"], _MATRICES)
-        if disturbances and "E" not in fields:
-            raise entry.error("there are disturbances, so the key 'E' is needed")
         sides = [scope.algebra.number(0.0)] * len(states)
         for key, names in zip(_MATRICES, (states, inputs, disturbances, [OFFSET]), strict=True):
             if key in fields:

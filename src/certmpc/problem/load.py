@@ -1,41 +1,45 @@
 """Read a problem file. docs/problem-format.md is the reference."""
 
-import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
-import numpy as np
-
-from certmpc.arrays import Array
-from certmpc.problem import limits
-from certmpc.problem.affine import OFFSET, Affine, Algebra, constant_value
-from certmpc.problem.coefficients import Polynomial
+from certmpc.problem import constraints, limits
+from certmpc.problem.affine import Affine, Algebra
+from certmpc.problem.cost import CostReader
 from certmpc.problem.document import Entry, read_document, suggestion
 from certmpc.problem.dynamics import read_dynamics
+from certmpc.problem.lowering import Lowering, number
 from certmpc.problem.matrices import MatrixReader
-from certmpc.problem.model import Constraint, Input, LinearMap, Problem, Signal, Tracking
+from certmpc.problem.model import Problem, Remarks, Signal
 from certmpc.problem.scope import Scope, check_name
-from certmpc.problem.soundness import check_convex, check_defined
+from certmpc.problem.signals import SignalReader
+from certmpc.problem.soundness import check_convex, check_defined, check_not_negative
+from certmpc.problem.stage import LinearMap
+from certmpc.problem.tables import define_tables
 from certmpc.problem.text import read_bytes
 
 FORMAT = 1
 _REQUIRED = ("name", "dt", "horizon", "t_max", "states", "inputs", "dynamics", "cost")
-_NAMED = ("constants", "states", "inputs", "scheduling", "disturbances", "definitions")
-_OPTIONAL = ("format", *_NAMED, "outputs", "references", "constraints", "terminal_constraints")
+_NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
+_LISTS = ("outputs", "references", "constraints", "terminal_constraints")
+_OPTIONAL = ("format", "t_rel", "control_horizon", *_NAMED, *_LISTS)
 _C_HEADERS = ("float", "math", "stdint", "stddef", "stdio", "stdlib", "string", "limits", "time", "features")
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read and validate a problem file. Raises InputError, with the file, the key and the cause."""
-    return _Reader(read_document(Path(path))).problem()
+    return _Reader(read_document(Path(path)), stored=False).problem()
+
+
+def load_stored_problem(path: Path) -> Problem:
+    """The copy in a bundle. It opens even if its cost is not convex, and `remarks.doubts` then says so."""
+    return _Reader(read_document(path), stored=True).problem()
 
 
 class _Reader:
-    def __init__(self, root: Entry) -> None:
+    def __init__(self, root: Entry, stored: bool) -> None:
         self.root = root
         version = root.members().get("format")
         if version and version.text() != str(FORMAT):
@@ -49,76 +53,80 @@ class _Reader:
         self.algebra = Algebra(len(self.sections["scheduling"]))
         self.scope = Scope(self.algebra)
         self.matrices = MatrixReader(self.scope)
-        self.stacked = [*self.sections["states"], *self.sections["inputs"], *self.sections["disturbances"]]
-        self.slots: dict[Polynomial, int] = {}
-        self.previewed: list[str] = []
+        self.signals = SignalReader(self.scope, {*self.sections["states"], *self.sections["inputs"]})
+        self.remarks = Remarks([], [], [])
+        self.cost = CostReader(self.top["cost"], self.matrices, self.remarks, stored)
 
     def problem(self) -> Problem:
-        top, scope, sections = self.top, self.scope, self.sections
+        top, scope, sections, cost = self.top, self.scope, self.sections, self.cost
+
+        # The names, each from those before it.
         for members in sections.values():
             scope.claim(members)
         scope.define(sections["constants"])
         constants = {name: value.value or 0.0 for name, value in scope.values.items()}
-        dt, horizon = scope.positive(top["dt"]), self.horizon()
-        states = tuple(self.signal(n, e, ["bounds", "soft"]) for n, e in sections["states"].items())
-        scheduling = tuple(self.signal(n, e, ["preview"]) for n, e in sections["scheduling"].items())
-        disturbances = tuple(self.signal(n, e, ["preview"]) for n, e in sections["disturbances"].items())
-        self.previewed = [signal.name for signal in scheduling + disturbances if signal.preview]
-        scope.values |= {name: self.algebra.signal(name) for name in self.stacked}
-        scope.values |= {name: self.algebra.scheduling(i) for i, name in enumerate(sections["scheduling"])}
+        define_tables(sections["tables"], self.matrices)
+        dt, blocks = scope.positive(top["dt"]), self.blocks()
+        horizon = sum(blocks)
+        states = tuple(self.signals.signal(n, e, constraints.KEYS) for n, e in sections["states"].items())
+        scheduling = tuple(self.signals.signal(n, e) for n, e in sections["scheduling"].items())
+        disturbances = tuple(self.signals.signal(n, e) for n, e in sections["disturbances"].items())
+        tracked = top["references"].members() if "references" in top else {}
+        references = tuple(self.signals.signal(f"{name}_ref", entry) for name, entry in tracked.items())
+        self.declare(references)
         scope.define(sections["definitions"])
+        rate_weight = cost.weight("R_rate", len(sections["inputs"]))
+        stated = [
+            self.signals.input(name, entry, bool(row), blocks)
+            for (name, entry), row in zip(sections["inputs"].items(), rate_weight.rows, strict=True)
+        ]
+        inputs = tuple(entry.input for entry in stated)
 
-        names = [list(sections[key]) for key in ("states", "inputs", "disturbances")]
-        dynamics = self.linear_map(read_dynamics(top["dynamics"], self.matrices, dt, *names), top["dynamics"])
-        outputs = self.outputs()
-        self.limit("horizon", horizon * (len(states) + len(outputs)), limits.TRAJECTORY, "states and outputs")
-        references = self.references(outputs)
-        cost = top["cost"].fields(["Q", "R"], ["R_rate", "Q_terminal"])
-        n_inputs = len(sections["inputs"])
-        input_weight = self.matrices.weight(cost["R"], n_inputs)
-        rate_weight = self.matrices.weight(cost["R_rate"], n_inputs) if "R_rate" in cost else 0 * input_weight
-        inputs = tuple(
-            self.input(name, entry, bool(row.any()))
-            for (name, entry), row in zip(sections["inputs"].items(), rate_weight, strict=True)
-        )
-        selector = np.array([[f"{y}_ref" == r.name for r in references] for y in outputs], dtype=float)
-        output_map = self.linear_map(list(outputs.values()), top.get("outputs", self.root))
-        tracking = Tracking(output_map, selector, self.matrices.weight(cost["Q"], len(outputs)))
-        constraints = self.constraints()
-        self.limit("horizon", horizon * (2 * n_inputs + len(constraints)), limits.ROWS, "constraint rows")
-        constraint_map = self.linear_map([form for _, form in constraints], self.root)
-        coefficients = self.algebra.program(list(self.slots))
-        check_defined(coefficients, scheduling, top.get("scheduling", self.root))
+        # The maps of a step.
+        lowering = Lowering(self.algebra, states, inputs, disturbances, references)
+        dynamics = lowering.dynamics(self.dynamics(dt, scheduling), top["dynamics"])
+        tracking = cost.tracking(lowering, self.errors(lowering, tracked))
+        self.limit("horizon", horizon * (len(states) + len(tracking.errors)), limits.TRAJECTORY, "states and outputs")
+        effort = cost.effort(lowering, [entry.target for entry in stated], rate_weight)
+        rows = list(constraints.read_constraints(top, self.signals, lowering))
+        self.limit("horizon", horizon * (2 * len(inputs) + len(rows)), limits.ROWS, "constraint rows")
+        constraint_map = lowering.linear_map([row for _, row in rows], self.root)
+        linear_cost = cost.linear(lowering)
+        limit_map = lowering.signal_map([form for entry in stated for form in entry.limits], top["inputs"])
+        check_defined(lowering.coefficients, scheduling, top.get("scheduling", self.root))
+        terminal = cost.terminal(lowering, dynamics, tracking, effort, {"states": states, "scheduling": scheduling})
+        for polynomial, entry in cost.scheduled_weights:
+            check_not_negative(self.algebra.program([polynomial]), scheduling, entry)
 
-        terminal = tracking
-        if "Q_terminal" in cost and self.is_lqr(cost["Q_terminal"]):
-            middle = coefficients.at(np.array([[(s.low + s.high) / 2 for s in scheduling]]))
-            terminal = _riccati(cost["Q_terminal"], dynamics.at(middle)[0], tracking, input_weight, middle)
-        elif "Q_terminal" in cost:
-            terminal = Tracking(output_map, selector, self.matrices.weight(cost["Q_terminal"], len(outputs)))
         problem = Problem(
             name=self.name(),
             dt=dt,
             horizon=horizon,
             t_max=scope.positive(top["t_max"]),
+            t_rel=self.relative_allowance(),
             constants=constants,
             states=states,
             inputs=inputs,
             scheduling=scheduling,
             disturbances=disturbances,
             references=references,
-            coefficients=coefficients,
+            blocks=blocks,
+            coefficients=lowering.coefficients,
+            origin=lowering.origin,
             dynamics=dynamics,
             tracking=tracking,
             terminal_tracking=terminal,
-            input_weight=input_weight,
-            rate_weight=rate_weight,
-            constraints=tuple(constraint for constraint, _ in constraints),
+            effort=effort,
+            linear_cost=linear_cost,
+            constraints=tuple(constraint for constraint, _ in rows),
             constraint_map=constraint_map,
+            limit_map=limit_map,
+            remarks=self.remarks,
             files={self.root.file.name: read_bytes(self.root.file), **self.matrices.files},
         )
         self.check_columns(problem)
-        check_convex(problem, top["cost"])
+        if not self.cost.stored:
+            check_convex(problem, top["cost"])
         return problem
 
     def limit(self, key: str, count: int, most: int, what: str = "entries", least: int = 0) -> None:
@@ -136,32 +144,49 @@ class _Reader:
             raise entry.error(f"the header {name}.h would hide the C library's; choose another name")
         return name
 
-    def horizon(self) -> int:
-        value = self.scope.positive(self.top["horizon"])
-        if abs(value - round(value)) > 1e-9 * value:
-            raise self.top["horizon"].error(f"expected a whole number, found {value:g}")
-        self.limit("horizon", round(value), limits.HORIZON, "steps")
-        self.limit("horizon", round(value) * len(self.sections["inputs"]), limits.PLAN, "inputs in a plan")
-        return round(value)
+    def relative_allowance(self) -> float:
+        share = self.scope.not_negative(self.top["t_rel"]) if "t_rel" in self.top else 0.0
+        if share > 1:
+            raise self.top["t_rel"].error(f"it is a share of the optimal cost, at most 1: 0.01 is 1%; found {share:g}")
+        return share
 
-    def signal(self, name: str, entry: Entry, optional: Sequence[str]) -> Signal:
-        fields = entry.fields(["range"], [*optional, "unit"])
-        low, high = self.scope.range(fields["range"])
-        return Signal(name, low, high, "preview" in fields and fields["preview"].flag(), _unit(fields))
+    def blocks(self) -> tuple[int, ...]:
+        """The number of steps over which each move is held."""
+        horizon = self.scope.whole(self.top["horizon"], 1)
+        self.limit("horizon", horizon, limits.HORIZON, "steps")
+        self.limit("horizon", horizon * len(self.sections["inputs"]), limits.PLAN, "inputs in a plan")
+        entry = self.top.get("control_horizon")
+        if entry is None:
+            return (1,) * horizon
+        stated = [self.scope.whole(item, 1) for item in (entry.items() if entry.is_list else [entry])]
+        if not stated:
+            raise entry.error("expected a number of steps, or a list of at least one block's length")
+        if sum(stated) > horizon:
+            raise entry.error(f"it covers {sum(stated):,} steps, and the horizon has only {horizon}")
+        *first, _ = stated if entry.is_list else [1] * stated[0]
+        return (*first, horizon - sum(first))
 
-    def input(self, name: str, entry: Entry, has_rate_cost: bool) -> Input:
-        fields = entry.fields(optional=["bounds", "rate", "range", "unit"])
-        lower, upper = self.scope.bounds(fields.get("bounds"))
-        rate = self.scope.bound(fields["rate"], math.inf) if "rate" in fields else math.inf
-        if rate <= 0:
-            raise fields["rate"].error(f"must be positive, found {rate:g}")
-        low, high = self.scope.range(fields["range"]) if "range" in fields else (lower, upper)
-        previous = None
-        if "rate" in fields or has_rate_cost:
-            if not math.isfinite(high - low):
-                raise entry.error("its previous value is sampled, so it needs a 'range' or finite 'bounds'")
-            previous = Signal(f"{name}_prev", low, high, unit=_unit(fields))
-        return Input(name, lower, upper, rate, previous, _unit(fields))
+    def declare(self, references: tuple[Signal, ...]) -> None:
+        """Give the variables their names. A name of the user's own wins over a reference's."""
+        sections, algebra = self.sections, self.algebra
+        names = [*sections["states"], *sections["inputs"], *sections["disturbances"]]
+        names += [signal.name for signal in references if not self.scope.is_claimed(signal.name)]
+        self.scope.values |= {name: algebra.signal(name) for name in names}
+        self.scope.values |= {name: algebra.scheduling(i) for i, name in enumerate(sections["scheduling"])}
+
+    def dynamics(self, dt: float, scheduling: tuple[Signal, ...]) -> list[Affine]:
+        names = [list(self.sections[key]) for key in ("states", "inputs", "disturbances")]
+        return read_dynamics(self.top["dynamics"], self.matrices, dt, *names, scheduling, self.remarks)
+
+    def errors(self, lowering: Lowering, tracked: dict[str, Entry]) -> LinearMap:
+        """Each output less its reference."""
+        outputs = {name: lowering.row(form) for name, form in self.outputs().items()}
+        for i, (name, entry) in enumerate(tracked.items()):
+            if name not in outputs:
+                raise entry.error(f"'{name}' is not an output{suggestion(name, outputs)}")
+            outputs[name]["ref", i] = self.algebra.collect(outputs[name].get(("ref", i), ()) + number(-1.0))
+        rows = [lowering.centred(row) for row in outputs.values()]
+        return lowering.linear_map(rows, self.top.get("outputs", self.root))
 
     def outputs(self) -> dict[str, Affine]:
         entry, states = self.top.get("outputs"), self.sections["states"]
@@ -171,73 +196,9 @@ class _Reader:
         if entry.is_list and len(members) < len(entry.items()):
             raise entry.error("an output is listed twice")
         self.limit("outputs", len(members), limits.SIGNALS, least=1)
-        outputs = {}
         for name, member in members.items():
             check_name(name, member)
-            outputs[name] = self.scope.form(member)
-            self.require_state_form(outputs[name], member)
-        return outputs
-
-    def references(self, outputs: dict[str, Affine]) -> tuple[Signal, ...]:
-        members = self.top["references"].members() if "references" in self.top else {}
-        for name, entry in members.items():
-            if name not in outputs:
-                raise entry.error(f"'{name}' is not an output{suggestion(name, outputs)}")
-        return tuple(self.signal(f"{name}_ref", entry, ["preview"]) for name, entry in members.items())
-
-    def constraints(self) -> list[tuple[Constraint, Affine]]:
-        found = []
-        for name, entry in self.sections["states"].items():
-            fields = {key: value for key, value in entry.members().items() if not value.is_empty}
-            if "soft" in fields and "bounds" not in fields:
-                raise fields["soft"].error("there are no 'bounds' to soften")
-            found.append((self.constraint(f"{name} bounds", "state", fields), self.scope.values[name]))
-        for key in ("constraints", "terminal_constraints"):
-            for entry in self.top[key].items() if key in self.top else []:
-                fields = entry.fields(["expr", "bounds"], ["soft"])
-                form = self.scope.form(fields["expr"])
-                kind: Literal["mixed", "state", "terminal"] = "state" if key == "constraints" else "terminal"
-                if kind == "state" and any(name in self.sections["inputs"] for name in form.signals):
-                    kind = "mixed"
-                else:
-                    self.require_state_form(form, fields["expr"])
-                found.append((self.constraint(entry.key, kind, fields), form))
-        return [(c, form) for c, form in found if math.isfinite(c.lower) or math.isfinite(c.upper)]
-
-    def constraint(
-        self, label: str, kind: Literal["mixed", "state", "terminal"], fields: dict[str, Entry]
-    ) -> Constraint:
-        if "soft" in fields and fields["soft"].text().lower() in ("true", "yes", "false", "no"):
-            raise fields["soft"].error("expected the weight of a squared violation, such as 1000")
-        soft = self.scope.positive(fields["soft"]) if "soft" in fields else 0.0
-        return Constraint(label, kind, *self.scope.bounds(fields.get("bounds")), soft)
-
-    def require_state_form(self, form: Affine, entry: Entry) -> None:
-        """A form that is taken at k = 1..T cannot use what is only known at k = 0..T-1."""
-        program = self.algebra.program(list(form.terms.values()))
-        polynomials = [*program.entries, *(atom.argument for atom in program.atoms.values())]
-        atoms = {atom for polynomial in polynomials for monomial, _ in polynomial for atom in monomial}
-        used = form.signals + [name for i, name in enumerate(self.sections["scheduling"]) if i in atoms]
-        for name in used:
-            if name in self.sections["inputs"] or name in self.previewed:
-                raise entry.error(f"this is taken at k = T, where '{name}' has no value; use states only")
-
-    def linear_map(self, forms: Sequence[Affine], entry: Entry) -> LinearMap:
-        names = [*self.stacked, OFFSET]
-        constant, slots = np.zeros((len(forms), len(names))), np.full((len(forms), len(names)), -1)
-        for i, form in enumerate(forms):
-            for name, polynomial in form.terms.items():
-                j, value = names.index(name), constant_value(polynomial)
-                if value is None:
-                    slots[i, j] = self.slots.setdefault(polynomial, len(self.slots))
-                else:
-                    constant[i, j] = value
-                if any(abs(factor) > limits.MAGNITUDE for _, factor in polynomial):
-                    raise entry.error(f"a coefficient is over the limit of {limits.MAGNITUDE:g}")
-        return LinearMap(constant, slots)
-
-    def is_lqr(self, entry: Entry) -> bool:
-        return entry.is_text and entry.text() == "lqr" and "lqr" not in self.scope.values
+        return {name: self.scope.form(member) for name, member in members.items()}
 
     def check_columns(self, problem: Problem) -> None:
         results = ("status", "cost", "gap", *(entry.name for entry in problem.inputs), *problem.plan_columns)
@@ -247,29 +208,3 @@ class _Reader:
                 if count > 1:
                     owners = [m[column] for m in self.sections.values() if column in m] or [self.root]
                     raise owners[0].error(f"two CSV columns would be called '{column}'; rename one")
-
-
-def _unit(fields: dict[str, Entry]) -> str:
-    return fields["unit"].text() if "unit" in fields else ""
-
-
-def _riccati(entry: Entry, model: Array, tracking: Tracking, input_weight: Array, middle: Array) -> Tracking:
-    """The infinite-horizon cost of the state's distance from the smallest state that meets the references."""
-    from scipy.linalg import solve_discrete_are
-
-    n_states, outputs = len(model), tracking.outputs.at(middle)[0]
-    observed = outputs[:, :n_states]
-    state_weight = observed.T @ tracking.weight @ observed
-    try:
-        weight = solve_discrete_are(
-            model[:, :n_states],
-            model[:, n_states : n_states + len(input_weight)],
-            (state_weight + state_weight.T) / 2,
-            input_weight,
-        )
-    except (np.linalg.LinAlgError, ValueError):
-        raise entry.error("lqr has no solution: the plant must be stabilisable, and detectable by Q") from None
-    inverse = np.linalg.pinv(observed)
-    constant = np.hstack([np.eye(n_states), inverse @ outputs[:, n_states:]])
-    error = LinearMap(constant, np.full(constant.shape, -1))
-    return Tracking(error, inverse @ tracking.selector, (weight + weight.T) / 2)

@@ -17,7 +17,6 @@ from certmpc.problem.table import read_matrix
 from certmpc.problem.text import read_bytes
 
 _FILE = re.compile(r"(.+\.(mat|npz|csv))(?:\s*:\s*(\w+))?", re.IGNORECASE)
-_SYMMETRY = 1e-6  # relative; lets a Riccati solution printed with few digits pass
 
 
 class MatrixReader:
@@ -29,37 +28,16 @@ class MatrixReader:
 
     def forms(self, entry: Entry, rows: int, columns: int) -> list[list[Affine]]:
         """A matrix that may depend on scheduling. A flat list stands for a single row or column."""
-        cells = self._cells(entry, columns)
-        if cells.shape != (rows, columns) and not (_is_vector(cells, rows * columns) and 1 in (rows, columns)):
-            raise entry.error(f"wrong shape: expected {rows} x {columns}, found {_shape(cells)}")
+        cells = self.cells(entry, columns)
+        if cells.shape != (rows, columns) and not (is_vector(cells, rows * columns) and 1 in (rows, columns)):
+            raise entry.error(f"wrong shape: expected {rows} x {columns}, found {describe_shape(cells)}")
         for cell in cells.flat:
             if cell.signals:
                 raise entry.error(f"not affine: an entry depends on '{cell.signals[0]}'")
         return [list(row) for row in cells.reshape(rows, columns)]
 
-    def weight(self, entry: Entry, size: int) -> Array:
-        """A positive semidefinite matrix, from a scalar, a diagonal or a matrix."""
-        cells = self._cells(entry, size)
-        if any(cell.value is None for cell in cells.flat):
-            raise entry.error("a weight is a number, or an expression of constants")
-        values = np.array([cell.value for cell in cells.flat]).reshape(cells.shape)
-        if values.shape != (size, size):
-            if not (_is_vector(values, size) or (entry.is_text and values.size == 1)):
-                expected = f"a scalar, a diagonal of {size} or a {size} x {size} matrix"
-                raise entry.error(f"wrong shape: expected {expected}, found {_shape(values)}")
-            values = np.diag(np.broadcast_to(values.ravel(), size))
-        if np.abs(values).max() > limits.MAGNITUDE:
-            raise entry.error(f"an entry is over the limit of {limits.MAGNITUDE:g}")
-        scale = np.sqrt(np.abs(np.diag(values)))
-        scale[scale == 0] = 1.0
-        scaled = values / np.outer(scale, scale)
-        if np.abs(scaled - scaled.T).max() > _SYMMETRY:
-            raise entry.error("the matrix is not symmetric")
-        if np.linalg.eigvalsh(scaled + scaled.T)[0] < -1e-12:
-            raise entry.error("the cost is not convex: the weight has a negative eigenvalue")
-        return np.asarray((values + values.T) / 2)
-
-    def _cells(self, entry: Entry, width: int) -> Array:
+    def cells(self, entry: Entry, width: int) -> Array:
+        """An array of forms, in the shape that the file gives. `width` is the expected one."""
         if entry.is_text and (match := _FILE.fullmatch(entry.text())):
             numbers = self._file(entry, match[1], match[2].lower(), match[3], width)
             return np.vectorize(lambda x: self.scope.algebra.number(float(x)), otypes=[object])(numbers)
@@ -84,7 +62,7 @@ class MatrixReader:
         except InputError as error:
             raise entry.error(str(error)) from None
         if matrix.size > limits.STATES**2 or matrix.size == 0:
-            raise entry.error(f"{path}: wrong shape: found {_shape(matrix)}")
+            raise entry.error(f"{path}: wrong shape: found {describe_shape(matrix)}")
         if matrix.dtype.kind not in "biuf" or not np.all(np.isfinite(matrix)):
             raise entry.error(f"{path}: expected a matrix of finite real numbers")
         return matrix
@@ -120,9 +98,9 @@ def _stored(path: Path, content: bytes, variable: str | None) -> Array:
         raise InputError(f"{path}: not a readable {path.suffix} file ({error})") from None
 
 
-def _is_vector(cells: Array, length: int) -> bool:
+def is_vector(cells: Array, length: int) -> bool:
     return cells.size == length and max(cells.shape, default=1) == length
 
 
-def _shape(cells: Array) -> str:
+def describe_shape(cells: Array) -> str:
     return " x ".join(map(str, cells.shape)) if cells.ndim > 1 else f"{cells.size} value(s)"

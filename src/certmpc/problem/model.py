@@ -1,118 +1,148 @@
-"""A problem as numbers.
-
-At step k, every linear map acts on the stacked vector (x, u_k, w_k, 1) and takes its scheduled entries at q_k.
-The dynamics and the constraints with an input in them take x = x_k. Outputs and the other constraints take
-x = x_{k+1}.
-"""
+"""A problem as numbers, in the form of `stage`."""
 
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.files import fingerprint, write_bytes
 from certmpc.problem.coefficients import Coefficients
+from certmpc.problem.stage import LinearMap, Squares, Stack
+
+SIDES = ("lower", "upper", "down", "up")  # an input's limits: two on its value, and two on its change in a step
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A state, scheduling variable, disturbance or reference, sampled in [low, high]."""
+    """A parameter, sampled in [low, high]. A previewed one is sampled as a walk if it has a `change`."""
 
     name: str
     low: float
     high: float
     preview: bool = False
     unit: str = ""
+    change: float | None = None
 
 
 @dataclass(frozen=True)
 class Input:
-    """Missing limits are infinite. `previous` is set where the last applied value is a parameter."""
+    """A limit is infinite here if it is missing, or if its side is among those `varying` with the signals.
+
+    `past` has the earlier values that are parameters, the latest first.
+    """
 
     name: str
     lower: float
     upper: float
-    rate: float
-    previous: Signal | None
+    down: float
+    up: float
+    varying: tuple[str, ...]
+    past: tuple[Signal, ...]
+    delay: int = 0
     unit: str = ""
+
+    def has(self, side: str) -> bool:
+        return side in self.varying or bool(np.isfinite(getattr(self, side)))
+
+    @property
+    def bounded(self) -> bool:
+        return self.has("lower") or self.has("upper")
+
+    @property
+    def rated(self) -> bool:
+        return self.has("down") or self.has("up")
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """lower <= value <= upper. `soft` weighs a squared violation, and is 0 for a hard constraint."""
+    """lower <= shift + value <= upper, where `value` is a row of the constraint map.
+
+    A soft constraint costs linear x violation + quadratic x violation^2. A certified plan may break a hard one
+    by its `tolerance`.
+    """
 
     label: str
-    kind: Literal["mixed", "state", "terminal"]
     lower: float
     upper: float
-    soft: float = 0.0
-
-
-@dataclass(frozen=True)
-class LinearMap:
-    """Entry (i, j) is coefficient number slots[i, j], or constant[i, j] where that slot is -1."""
-
-    constant: Array
-    slots: Array
-
-    def __len__(self) -> int:
-        return len(self.constant)
+    terminal: bool = False
+    linear: float = 0.0
+    quadratic: float = 0.0
+    tolerance: float = 0.0
+    shift: float = 0.0
 
     @property
-    def scheduled(self) -> bool:
-        return bool(np.any(self.slots >= 0))
-
-    def at(self, coefficients: Array) -> Array:
-        """(points, n_coefficients) -> (points, rows, columns), or (1, rows, columns) if unscheduled."""
-        if not self.scheduled:
-            return self.constant[None]
-        return np.where(self.slots >= 0, coefficients[:, self.slots], self.constant)
-
-
-@dataclass(frozen=True)
-class Tracking:
-    """The cost e' weight e of the error e = outputs (x, u, w, 1) - selector ref."""
-
-    outputs: LinearMap
-    selector: Array
-    weight: Array
+    def soft(self) -> bool:
+        return self.linear > 0 or self.quadratic > 0
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Points by meaning: state (N, nx); scheduling, disturbance, reference (N, T, .); previous (N, nu)."""
+    """Points by meaning: state (N, nx); scheduling, disturbance, reference (N, T, .); past (N, memory, nu).
+
+    past[:, j] is u_{-1-j}.
+    """
 
     state: Array
     scheduling: Array
     disturbance: Array
     reference: Array
-    previous: Array
+    past: Array
+
+    @property
+    def previous(self) -> Array:
+        return self.past[..., 0, :]
 
 
 @dataclass(frozen=True)
 class Rows:
     """The constraint rows over the horizon, in the order of their multipliers.
 
-    First come all entries of the plan, then the rate limits, then the other constraints, each group step by
-    step, and last the terminal constraints. A row has one signed multiplier: positive at its upper bound.
+    First come the free inputs, then their rate limits, each group move by move. Then come the other constraints,
+    step by step, and last the terminal ones. A row has one signed multiplier: positive at its upper bound.
+    A limit that varies with the signals is infinite in `lower` or `upper`, and true in `has_lower` or `has_upper`.
     """
 
     labels: tuple[str, ...]
     lower: Array
     upper: Array
-    soft: Array
+    has_lower: Array
+    has_upper: Array
+    linear: Array
+    quadratic: Array
+    tolerance: Array
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
+    def limited(self) -> Array:
+        return np.asarray(self.has_lower | self.has_upper)
+
+    @property
+    def soft(self) -> Array:
+        return np.asarray((self.linear > 0) | (self.quadratic > 0))
+
+    @property
     def compliance(self) -> Array:
-        """The violation of a row per unit of its multiplier: 1 / (2 soft), and 0 for a hard row."""
-        return np.divide(0.5, self.soft, out=np.zeros(len(self)), where=self.soft > 0)
+        """The violation per unit of multiplier beyond `linear`: 1 / (2 quadratic), and 0 without that weight."""
+        return np.divide(0.5, self.quadratic, out=np.zeros(len(self)), where=self.quadratic > 0)
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What reading a file brought to light.
+
+    notes     what was done to its numbers
+    warnings  what is probably not what its author meant
+    doubts    premises of the certificate that fail, and that releases up to 0.1.1 took on trust
+    """
+
+    notes: list[str]
+    warnings: list[str]
+    doubts: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,20 +151,25 @@ class Problem:
     dt: float
     horizon: int
     t_max: float
+    t_rel: float
     constants: dict[str, float]
     states: tuple[Signal, ...]
     inputs: tuple[Input, ...]
     scheduling: tuple[Signal, ...]
     disturbances: tuple[Signal, ...]
     references: tuple[Signal, ...]  # named after their outputs, with "_ref"
+    blocks: tuple[int, ...]  # the steps over which each move holds the inputs; they add up to the horizon
     coefficients: Coefficients
-    dynamics: LinearMap
-    tracking: Tracking
-    terminal_tracking: Tracking
-    input_weight: Array
-    rate_weight: Array
+    origin: Array  # the operating point, as a stack of float32 values; its `one` is 0
+    dynamics: LinearMap  # gives `next`
+    tracking: Squares  # of the outputs
+    terminal_tracking: Squares  # in its place at the last step
+    effort: Squares  # of the inputs less their targets, then of their changes
+    linear_cost: LinearMap  # one row
     constraints: tuple[Constraint, ...]  # the terminal ones last
     constraint_map: LinearMap
+    limit_map: LinearMap  # gives the `varying_limits` from (w, ref, 1) themselves, not from deviations
+    remarks: Remarks
     files: dict[str, bytes]  # the problem file, then its matrix files, by their paths relative to it
 
     @property
@@ -150,34 +185,81 @@ class Problem:
         return self.horizon * self.n_inputs
 
     @property
+    def n_moves(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def n_free(self) -> int:
+        """The number of decision variables: the inputs of each move."""
+        return self.n_moves * self.n_inputs
+
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack(self.n_states, self.n_inputs, len(self.disturbances), len(self.references))
+
+    @cached_property
+    def move_of(self) -> Array:
+        """(T,): the move that each step applies."""
+        return np.repeat(np.arange(self.n_moves), self.blocks)
+
+    @cached_property
+    def first_steps(self) -> Array:
+        """(n_moves,): the step at which each move starts."""
+        return np.cumsum([0, *self.blocks[:-1]])
+
+    def plan_of(self, moves: Array) -> Array:
+        """(N, n_free) -> (N, n_plan)"""
+        return moves.reshape(len(moves), self.n_moves, self.n_inputs)[:, self.move_of].reshape(len(moves), self.n_plan)
+
+    def moves_of(self, plans: Array) -> Array:
+        """(N, n_plan) -> (N, n_free)"""
+        by_step = plans.reshape(len(plans), self.horizon, self.n_inputs)
+        return by_step[:, self.first_steps].reshape(len(plans), self.n_free)
+
+    @cached_property
+    def hessian_scheduled(self) -> bool:
+        squares = (self.tracking, self.terminal_tracking, self.effort)
+        maps = (self.dynamics, *(part.errors for part in squares))
+        return any(m[:, self.stack.moving].scheduled for m in maps) or any(part.weight.scheduled for part in squares)
+
+    @cached_property
     def scheduled(self) -> bool:
         """Whether the Hessian or a constraint's normal depends on scheduling."""
-        maps = (self.dynamics, self.tracking.outputs, self.terminal_tracking.outputs, self.constraint_map)
-        return any(np.any(m.slots[:, : self.n_states + self.n_inputs] >= 0) for m in maps)
+        return self.hessian_scheduled or self.constraint_map[:, self.stack.moving].scheduled
 
     @cached_property
     def rated(self) -> list[int]:
         """The inputs with a rate limit."""
-        return [i for i, entry in enumerate(self.inputs) if np.isfinite(entry.rate)]
+        return [i for i, entry in enumerate(self.inputs) if entry.rated]
+
+    @cached_property
+    def varying_limits(self) -> list[tuple[int, str]]:
+        """The input and the side of each row of `limit_map`."""
+        return [(i, side) for i, entry in enumerate(self.inputs) for side in entry.varying]
+
+    @cached_property
+    def memory(self) -> int:
+        """How many past inputs a closed loop has to carry; at least 1."""
+        return max(1, *(len(entry.past) for entry in self.inputs))
 
     @cached_property
     def n_path_constraints(self) -> int:
-        return sum(constraint.kind != "terminal" for constraint in self.constraints)
+        return sum(not constraint.terminal for constraint in self.constraints)
 
     @cached_property
     def n_input_rows(self) -> int:
         """The number of bound and rate rows, after which the rows of `constraints` start."""
-        return self.n_plan + self.horizon * len(self.rated)
+        return self.n_free + self.n_moves * len(self.rated)
 
     def constraint_row(self, step: int, index: int) -> int:
         """The row of constraints[index] at a step; a terminal constraint is at the last step."""
         return self.n_input_rows + step * self.n_path_constraints + index
 
     def affordable_points(self, work: float, fewest: int, most: int) -> int:
-        """How many points fit a budget of work, of which one takes about rows x plan^2."""
-        return int(np.clip(work / (len(self.rows) * self.n_plan**2), fewest, most))
+        """How many points fit a budget of work, of which one takes about rows x variables^2."""
+        return int(np.clip(work / (len(self.rows) * self.n_free**2), fewest, most))
 
-    def tracking_at(self, step: int) -> Tracking:
+    def tracking_at(self, step: int) -> Squares:
         return self.terminal_tracking if step == self.horizon - 1 else self.tracking
 
     def constraints_at(self, step: int) -> tuple[Constraint, ...]:
@@ -185,18 +267,25 @@ class Problem:
 
     @cached_property
     def rows(self) -> Rows:
-        steps, rated = range(self.horizon), [self.inputs[i] for i in self.rated]
-        rows = [(f"{u.name} bounds", u.lower, u.upper, 0.0) for _ in steps for u in self.inputs]
-        rows += [(f"{u.name} rate", -u.rate, u.rate, 0.0) for _ in steps for u in rated]
-        rows += [(c.label, c.lower, c.upper, c.soft) for k in steps for c in self.constraints_at(k)]
-        labels, lower, upper, soft = zip(*rows, strict=True)
-        return Rows(labels, np.array(lower), np.array(upper), np.array(soft))
+        def of_input(entry: Input, kind: str, low: str, high: str) -> tuple[object, ...]:
+            limits = getattr(entry, low), getattr(entry, high), entry.has(low), entry.has(high)
+            return f"{entry.name} {kind}", *limits, 0.0, 0.0, 0.0
+
+        def of_constraint(c: Constraint) -> tuple[object, ...]:
+            limits = c.lower - c.shift, c.upper - c.shift, np.isfinite(c.lower), np.isfinite(c.upper)
+            return c.label, *limits, c.linear, c.quadratic, c.tolerance
+
+        rows = [of_input(entry, "bounds", "lower", "upper") for entry in self.inputs] * self.n_moves
+        rows += [of_input(self.inputs[i], "rate", "down", "up") for i in self.rated] * self.n_moves
+        rows += [of_constraint(c) for k in range(self.horizon) for c in self.constraints_at(k)]
+        labels, *columns = zip(*rows, strict=True)
+        return Rows(labels, *map(np.array, columns))
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """Everything that is a parameter, in memory order."""
-        previous = tuple(entry.previous for entry in self.inputs if entry.previous)
-        return self.states + self.scheduling + self.disturbances + self.references + previous
+        past = tuple(signal for entry in self.inputs for signal in entry.past)
+        return self.states + self.scheduling + self.disturbances + self.references + past
 
     def columns_of(self, signal: Signal) -> list[str]:
         first = int(signal in self.references)
@@ -218,7 +307,7 @@ class Problem:
 
     @cached_property
     def layout(self) -> Parameters:
-        """Each parameter's column number, without the leading N; -1 for an input with no previous value."""
+        """Each parameter's column number, without the leading N; -1 for a past input that is no parameter."""
         position = {column: i for i, column in enumerate(self.columns)}
 
         def by_step(signals: tuple[Signal, ...]) -> Array:
@@ -227,10 +316,19 @@ class Problem:
                 table[:, j] = [position[column] for column in self.columns_of(signal)]
             return table
 
-        previous = np.array([position[u.previous.name] if u.previous else -1 for u in self.inputs])
-        groups = (self.scheduling, self.disturbances, self.references)
-        scheduling, disturbance, reference = map(by_step, groups)
-        return Parameters(np.arange(self.n_states), scheduling, disturbance, reference, previous)
+        past = np.full((self.memory, self.n_inputs), -1)
+        for i, entry in enumerate(self.inputs):
+            past[: len(entry.past), i] = [position[signal.name] for signal in entry.past]
+        scheduling, disturbance, reference = map(by_step, (self.scheduling, self.disturbances, self.references))
+        return Parameters(np.arange(self.n_states), scheduling, disturbance, reference, past)
+
+    @cached_property
+    def operating_point(self) -> Array:
+        """(n_columns,): the origin as a point, with the scheduling at 0."""
+        state, disturbance, reference, u = (self.origin[None, self.stack[part]] for part in ("x", "w", "ref", "u"))
+        scheduling = np.zeros((1, self.horizon, len(self.scheduling)))
+        held = (np.repeat(values[None], self.horizon, axis=1) for values in (disturbance, reference))
+        return np.asarray(self.join(Parameters(state, scheduling, *held, np.repeat(u[None], self.memory, axis=1)))[0])
 
     def split(self, points: Array) -> Parameters:
         """(N, n_columns) -> its parts in float64, with held values repeated over the horizon."""

@@ -30,7 +30,10 @@ class Plant:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The three signal arrays have a row for each step, and a horizon more for the preview."""
+    """The three signal arrays have a row for each step, and a horizon more for the preview.
+
+    Before the first step the inputs have stood at `previous`.
+    """
 
     name: str
     steps: int
@@ -41,10 +44,10 @@ class Scenario:
     reference: Array
     plant: Plant | None = None
 
-    def points(self, problem: Problem, step: Array, state: Array, previous: Array) -> Array:
+    def points(self, problem: Problem, step: Array, state: Array, past: Array) -> Array:
         """What the controller is given at the steps (N,), in float32. References are those of k = 1..T."""
         ahead = step[:, None] + np.arange(problem.horizon)
-        parts = Parameters(state, self.scheduling[ahead], self.disturbance[ahead], self.reference[ahead + 1], previous)
+        parts = Parameters(state, self.scheduling[ahead], self.disturbance[ahead], self.reference[ahead + 1], past)
         with np.errstate(over="ignore"):
             return problem.join(parts).astype(np.float32)
 

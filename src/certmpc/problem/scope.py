@@ -35,6 +35,9 @@ class Scope:
                 raise entry.error(f"the name is already used by {self._owners[name].key}")
             self._owners[name] = entry
 
+    def is_claimed(self, name: str) -> bool:
+        return name in self._owners
+
     def define(self, members: dict[str, Entry]) -> None:
         """Evaluate claimed names in order, each from those above it."""
         for name, entry in members.items():
@@ -63,18 +66,34 @@ class Scope:
             raise entry.error(f"must be positive, found {value:g}")
         return value
 
-    def bound(self, entry: Entry, missing: float) -> float:
+    def not_negative(self, entry: Entry) -> float:
+        value = self.number(entry)
+        if value < 0:
+            raise entry.error(f"must be at least 0, found {value:g}")
+        return value
+
+    def whole(self, entry: Entry, least: int) -> int:
+        value = self.positive(entry) if least else self.not_negative(entry)
+        if abs(value - round(value)) > 1e-9 * value:
+            raise entry.error(f"expected a whole number, found {value:g}")
+        return round(value)
+
+    def infinity(self, entry: Entry) -> float | None:
         match = _INFINITY.fullmatch(entry.text())
         if match and entry.text().lstrip("+- ") not in self._owners:
             return -math.inf if match[1] == "-" else math.inf
-        return missing if entry.is_empty else self.number(entry)
+        return None
 
-    def bounds(self, entry: Entry | None) -> tuple[float, float]:
-        if entry is None:
-            return -math.inf, math.inf
+    def bound(self, entry: Entry, missing: float) -> float:
+        return self.infinity(entry) or (missing if entry.is_empty else self.number(entry))
+
+    def pair(self, entry: Entry) -> list[Entry]:
         if not entry.is_list or len(entry.items()) != 2:
             raise entry.error("wrong shape: expected [lower, upper]")
-        first, second = entry.items()
+        return entry.items()
+
+    def bounds(self, entry: Entry) -> tuple[float, float]:
+        first, second = self.pair(entry)
         lower, upper = self.bound(first, -math.inf), self.bound(second, math.inf)
         if lower > upper or lower == math.inf or upper == -math.inf:
             raise entry.error(f"reversed bounds: nothing lies from {lower:g} up to {upper:g}")

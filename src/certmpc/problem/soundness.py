@@ -2,34 +2,77 @@
 
 import numpy as np
 
+from certmpc.arrays import Array
 from certmpc.problem.coefficients import Coefficients
+from certmpc.problem.convexity import is_definite
 from certmpc.problem.document import Entry
-from certmpc.problem.enclosure import enclose
+from certmpc.problem.enclosure import Enclosure, enclose
 from certmpc.problem.expression import ExpressionError
 from certmpc.problem.model import Problem, Signal
-from certmpc.problem.qp import batch_size, condense, conditioning
+from certmpc.problem.stage import Squares
 
-_SINGULAR = 1e13  # the condition number past which float64 cannot tell a Hessian from a singular one
+_SAMPLES = 8  # of the scheduling, besides the ends and the middle of its ranges
+_RANK = 1e-11  # a pivot this small beside the sum of its terms' sizes is rounding noise
 
 
-def check_defined(coefficients: Coefficients, scheduling: tuple[Signal, ...], entry: Entry) -> None:
+def check_defined(coefficients: Coefficients, scheduling: tuple[Signal, ...], entry: Entry) -> Enclosure:
     try:
-        enclose(coefficients, np.array([s.low for s in scheduling]), np.array([s.high for s in scheduling]))
+        return enclose(coefficients, np.array([s.low for s in scheduling]), np.array([s.high for s in scheduling]))
     except ExpressionError as error:
-        ranges = ", ".join(f"{s.name} in [{s.low:g}, {s.high:g}]" for s in scheduling)
-        raise entry.error(f"within the range {ranges}, the model {error}; narrow the range") from None
+        raise entry.error(f"within the range {_ranges(scheduling)}, the model {error}; narrow the range") from None
+
+
+def check_not_negative(weight: Coefficients, scheduling: tuple[Signal, ...], entry: Entry) -> None:
+    least = check_defined(weight, scheduling, entry).low.min()
+    if least < 0:
+        raise entry.error(
+            f"the cost is not convex: within the range {_ranges(scheduling)}, a weight may be as low as {least:.3g}; "
+            "if it only touches 0, write it as max(..., 0)"
+        )
 
 
 def check_convex(problem: Problem, entry: Entry) -> None:
+    """Every move must have a curvature of its own, whatever the later moves do."""
     low, high = problem.ranges
-    points = np.random.default_rng(0).uniform(low, high, (min(16, batch_size(problem)), len(low)))
-    with np.errstate(all="ignore"):
-        hessians = condense(problem, np.vstack([low, high, (low + high) / 2, points])).hessian
-    if np.all(np.isfinite(hessians)) and conditioning(hessians).max() < _SINGULAR:
+    points = np.vstack([low, high, (low + high) / 2, np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))])
+    coefficients, nu = problem.coefficients.at(problem.split(points).scheduling), problem.n_inputs
+    weights = problem.effort.weight.at(coefficients[:, 0])
+    if all(is_definite(weight[:nu, :nu] + weight[nu:, nu:]) for weight in weights):
         return
-    if conditioning((problem.input_weight + problem.rate_weight)[None])[0] < _SINGULAR:
-        raise entry.error(
-            "the cost is not strictly convex in float64: the plant grows too fast over the horizon, or R is "
-            "too small beside Q; shorten the horizon or raise R"
-        )
-    raise entry.error("the cost is not strictly convex: some plans cost the same; make R or R_rate positive")
+    with np.errstate(all="ignore"):
+        curved = all(_is_curved(problem, steps) for steps in coefficients[: None if problem.hessian_scheduled else 1])
+    if not curved:
+        raise entry.error("the cost is not strictly convex: some plans cost the same; make R or R_rate positive")
+
+
+def _is_curved(problem: Problem, coefficients: Array) -> bool:
+    """Riccati's recursion on the state and the inputs in memory, which no growth of the plant upsets."""
+    stack, nx, nu = problem.stack, problem.n_states, problem.n_inputs
+    size = nx + problem.memory * nu
+    x, *past, u = np.split(np.eye(size + nu), range(nx, size + nu, nu))
+    value = np.zeros((size, size))
+    for k in reversed(range(problem.horizon)):
+        free, here = k in problem.first_steps, coefficients[k : k + 1]
+        inputs = [u if free else past[0], *past]
+        delayed = [inputs[entry.delay][i] for i, entry in enumerate(problem.inputs)]
+        variables = np.vstack([x, 0 * x, inputs[0], past[0], delayed])
+        variables[stack["next"]] = problem.dynamics[:, stack.moving].at(here)[0] @ variables
+        step = np.vstack([variables[stack["next"]], *inputs[:-1]])
+        terms = [(step, value), *(_term(problem, s, here, variables) for s in (problem.tracking_at(k), problem.effort))]
+        total = sum(slope.T @ weight @ slope for slope, weight in terms)
+        sizes = np.diag(sum(np.abs(slope.T) @ np.abs(weight) @ np.abs(slope) for slope, weight in terms))
+        for i in reversed(range(size, size + nu) if free else ()):
+            if not total[i, i] > _RANK * sizes[i]:
+                return False
+            total = total - np.outer(total[i], total[i]) / total[i, i]
+        seen = (np.diag(total) > 1e-3 * _RANK * sizes)[:size]  # what is left of the others is rounding noise
+        value = total[:size, :size] * np.outer(seen, seen)
+    return True
+
+
+def _term(problem: Problem, squares: Squares, coefficients: Array, variables: Array) -> tuple[Array, Array]:
+    return squares.errors[:, problem.stack.moving].at(coefficients)[0] @ variables, squares.weight.at(coefficients)[0]
+
+
+def _ranges(scheduling: tuple[Signal, ...]) -> str:
+    return ", ".join(f"{s.name} in [{s.low:g}, {s.high:g}]" for s in scheduling)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.hostile import hostile_points
+from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller, Status, Steps
 from certmpc.console import progress
 from certmpc.data.solver import solve

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.codegen.host import Controller, Status, Steps, read_sources
+from certmpc.codegen.host import Controller, Status, Steps
+from certmpc.codegen.sources import read_sources
 from certmpc.codegen.results import disagreements, read_steps
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import check_format, fingerprint, read_json, sha256, write_json

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from certmpc import ecu
-from certmpc.certificate import apriori
-from certmpc.certificate.holdout import fewest_samples
-from certmpc.certificate.tally import Tally
-from certmpc.codegen.host import read_sources
+from certmpc.guarantee import apriori
+from certmpc.guarantee.holdout import fewest_samples
+from certmpc.guarantee.tally import Tally
+from certmpc.codegen.sources import read_sources
 from certmpc.codegen.sources import Backup, Generator
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve

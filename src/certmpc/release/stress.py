@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from certmpc.arrays import Array
-from certmpc.certificate.tally import Tally
+from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Steps
 from certmpc.console import progress
 from certmpc.data.sampling import Distribution

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.tally import relative_suboptimality
+from certmpc.guarantee.tally import relative_suboptimality
 from certmpc.codegen.host import Status, Steps
 from certmpc.data.solver import UnsolvableError, solve
 from certmpc.errors import InputError

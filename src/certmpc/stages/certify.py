@@ -2,16 +2,17 @@
 
 from dataclasses import asdict
 
-from certmpc.certificate.holdout import Guarantee, hold_out, order
-from certmpc.certificate.plots import write_tails
-from certmpc.certificate.tally import Tally
-from certmpc.codegen.host import Controller, read_sources
+from certmpc.guarantee.holdout import Guarantee, hold_out, order
+from certmpc.guarantee.plots import write_tails
+from certmpc.guarantee.tally import Tally
+from certmpc.codegen.host import Controller
+from certmpc.codegen.sources import read_sources
 from certmpc.console import progress, say
 from certmpc.data.shards import DataSet, read_index
 from certmpc.errors import CertmpcError
 from certmpc.files import read_json, staged_folder, write_json
 from certmpc.project import Project
-from certmpc.stages.runs import SWEEP, winner_run
+from certmpc.sweep.runs import SWEEP, winner_run
 
 
 def run(project: Project) -> None:
@@ -19,7 +20,7 @@ def run(project: Project) -> None:
     controller, sweep = Controller(problem, read_sources(project.firmware)), read_json(project.models / SWEEP)
     record = sweep["candidates"][sweep["winner"]]
     if "a_priori" in record:
-        from certmpc.stages.apriori import certify_a_priori  # it loads Torch
+        from certmpc.sweep.apriori import certify_a_priori  # it loads Torch
 
         guarantee: Guarantee = certify_a_priori(project, record, controller)
         advice = f"training points. Remove width {record['width']} from conf/sweep/{params.sweep}.yaml"

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from certmpc.certificate.requirements import require_certifiable
+from certmpc.checker.requirements import require_certifiable
 from certmpc.console import say
 from certmpc.data.sampling import LOG, SCENARIOS
 from certmpc.data.survey import survey

@@ -7,7 +7,7 @@ import numpy as np
 from certmpc.codegen.export import export_onnx, require_agreement, run_onnx
 from certmpc.codegen.host import Controller, Probe
 from certmpc.codegen.kernels import compile_network
-from certmpc.codegen.solver import solver_sources
+from certmpc.backup.daqp.ldp import solver_sources
 from certmpc.codegen.sources import Generator, needs_libm, network_source, write_sources
 from certmpc.console import say
 from certmpc.data.shards import DataSet
@@ -15,7 +15,7 @@ from certmpc.files import check_format, read_json, staged_folder, write_bytes, w
 from certmpc.policy.networks import load_network
 from certmpc.policy.structure import Structure
 from certmpc.project import Project
-from certmpc.stages.candidate import FORMAT, RESULT
+from certmpc.sweep.candidate import FORMAT, RESULT
 
 _CHECKED_POINTS = 500
 

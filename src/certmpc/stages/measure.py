@@ -5,8 +5,9 @@ import io
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.hostile import hostile_points
-from certmpc.codegen.host import Controller, Status, Steps, read_sources
+from certmpc.guarantee.hostile import hostile_points
+from certmpc.codegen.host import Controller, Status, Steps
+from certmpc.codegen.sources import read_sources
 from certmpc.codegen.results import disagreements, write_steps
 from certmpc.console import say
 from certmpc.data.shards import DataSet
@@ -18,7 +19,7 @@ from certmpc.problem.table import write_table
 from certmpc.project import Project
 from certmpc.release.bundle import EXPECTED, VECTORS
 from certmpc.release.measurement import measure
-from certmpc.stages.runs import winner_run
+from certmpc.sweep.runs import winner_run
 
 _WORK, _FEWEST_POINTS, _MOST_POINTS = 2e8, 120, 1000  # of the typical points that are emulated
 _MOST_DIFFERENT = 0.02  # the share of typical points at which other rounding may lead to another answer

@@ -8,7 +8,7 @@ from certmpc.project import Project
 from certmpc.provenance import tool_versions
 from certmpc.release.bundle import EVIDENCE_FOLDER, EXPECTED, VECTORS
 from certmpc.release.report import seal_with_report
-from certmpc.stages.runs import SWEEP, winner_run
+from certmpc.sweep.runs import SWEEP, winner_run
 
 
 def run(project: Project) -> None:

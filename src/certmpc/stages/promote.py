@@ -7,7 +7,7 @@ from certmpc.project import Project
 from certmpc.release.firmware import promote
 from certmpc.release.gate import Demands
 from certmpc.release.summary import summary
-from certmpc.stages.runs import restore_runs
+from certmpc.sweep.runs import restore_runs
 
 
 def run(project: Project, candidate: Path | None = None) -> None:

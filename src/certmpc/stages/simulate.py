@@ -1,13 +1,14 @@
 """Run the compiled C and exact MPC through the same scenarios."""
 
-from certmpc.codegen.host import Controller, read_sources
+from certmpc.codegen.host import Controller
+from certmpc.codegen.sources import read_sources
 from certmpc.console import progress, say
 from certmpc.files import staged_folder, write_json
 from certmpc.project import Project
 from certmpc.simulation.loop import exact_mpc, figures, simulate
 from certmpc.simulation.plots import plot_loop
 from certmpc.simulation.suite import scenarios_for
-from certmpc.stages.runs import winner_run
+from certmpc.sweep.runs import winner_run
 
 
 def run(project: Project) -> None:

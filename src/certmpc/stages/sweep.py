@@ -14,9 +14,9 @@ from certmpc.data.workers import connect_to_ray
 from certmpc.files import read_json, staged_folder, write_json, write_text
 from certmpc.problem.table import write_table
 from certmpc.project import Project
-from certmpc.stages import runs
-from certmpc.stages.candidate import FORMAT, RESULT, candidate_folder, describe, run_candidate
-from certmpc.stages.methods import assessor
+from certmpc.sweep import runs
+from certmpc.sweep.candidate import FORMAT, RESULT, candidate_folder, describe, run_candidate
+from certmpc.sweep.methods import assessor
 from certmpc.tracking import connect
 from hydra_plugins.certmpc_sweeper import needed, rank
 

@@ -9,7 +9,7 @@ from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from certmpc.policy.networks import Whitening, folded, perceptron
-from certmpc.training.gaps import DualGap, Gap, PrimalGap
+from certmpc.policy.losses import DualGap, Gap, PrimalGap
 from certmpc.training.learner import DivergedError, Learner, Lesson, Networks
 from certmpc.training.lightning import Batches, one_cycle_adam, run_lightning
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.codegen.daqp import daqp_sources
+from certmpc.backup.daqp.library import daqp_sources
 from certmpc.codegen.render import render
 from certmpc.data.solver import NO_BOUND
 from certmpc.problem import Problem

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.holdout import hold_out, kth_largest, order
-from certmpc.certificate.tally import Tally
+from certmpc.guarantee.holdout import hold_out, kth_largest, order
+from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Probe, Steps
 from certmpc.codegen.sources import Generator
 from certmpc.data.shards import DataSet, read_index

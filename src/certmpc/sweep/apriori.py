@@ -10,7 +10,7 @@ import numpy as np
 from torch import nn
 
 from certmpc.arrays import Array
-from certmpc.certificate.apriori import FAMILIES, AprioriGuarantee, Design, Maxima
+from certmpc.guarantee.apriori import FAMILIES, AprioriGuarantee, Design, Maxima
 from certmpc.codegen.host import Steps
 from certmpc.codegen.sources import Generator
 from certmpc.console import progress
@@ -20,7 +20,7 @@ from certmpc.policy.networks import load_network
 from certmpc.policy.radial import RadialBasis
 from certmpc.policy.structure import Structure, choose_structure
 from certmpc.project import Project
-from certmpc.stages.assessment import Assessor, Outcome, Points, Report
+from certmpc.sweep.assessment import Assessor, Outcome, Points, Report
 from certmpc.training.learner import Networks
 from certmpc.training.minmax import Sample, Scan, Task
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from certmpc.certificate.tally import NAMES, Tally
+from certmpc.guarantee.tally import NAMES, Tally
 from certmpc.files import write_text
 from certmpc.problem.table import write_table
 

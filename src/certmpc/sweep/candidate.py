@@ -11,9 +11,9 @@ from certmpc.errors import InputError
 from certmpc.files import fingerprint, read_json, staged_folder, write_json
 from certmpc.policy.networks import load_network, save_network
 from certmpc.project import Project, instantiate
-from certmpc.stages import runs
-from certmpc.stages.assessment import Assessor, Outcome
-from certmpc.stages.methods import assessor
+from certmpc.sweep import runs
+from certmpc.sweep.assessment import Assessor, Outcome
+from certmpc.sweep.methods import assessor
 from certmpc.tracking import Tracker, connect
 from certmpc.training.learner import DivergedError, Networks
 from certmpc.training.minmax import NoSolutionError

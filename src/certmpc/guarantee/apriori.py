@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certmpc.certificate.holdout import Guarantee
-from certmpc.certificate.judge import Judgement
+from certmpc.guarantee.holdout import Guarantee
+from certmpc.guarantee.judge import Judgement
 from certmpc.errors import CertmpcError, InputError
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem

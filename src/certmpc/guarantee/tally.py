@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.certificate.judge import Judgement
+from certmpc.guarantee.judge import Judgement
 
 NAMES = ("t_p", "t_d", "gap")
 _LEVELS = np.logspace(-12, 6, 18 * 200 + 1)  # in units of t_max; neighbours are 1.2% apart

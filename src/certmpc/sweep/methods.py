@@ -1,10 +1,10 @@
 """Which assessor a project's policy, sweep and trainer ask for."""
 
-from certmpc.certificate.apriori import FAMILIES
+from certmpc.guarantee.apriori import FAMILIES
 from certmpc.errors import InputError
 from certmpc.project import Project
-from certmpc.stages.apriori import AprioriAssessor
-from certmpc.stages.assessment import Assessor
+from certmpc.sweep.apriori import AprioriAssessor
+from certmpc.sweep.assessment import Assessor
 
 _ASSESSORS: dict[str, Assessor] = {}
 

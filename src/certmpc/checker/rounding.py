@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from certmpc.arrays import Array
-from certmpc.certificate.passes import GIVEN, ONE, Passes, Statement, Term, Variable, gradient_passes
+from certmpc.checker.passes import GIVEN, ONE, Passes, Statement, Term, Variable, gradient_passes
 from certmpc.problem import Problem
 from certmpc.problem.enclosure import UNDERFLOW, UNIT_ROUNDOFF, Enclosure, enclose, gamma
 from certmpc.problem.expression import ExpressionError

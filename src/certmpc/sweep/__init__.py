@@ -1,0 +1,1 @@
+"""The candidates of a sweep: training them, judging them and choosing among them."""
