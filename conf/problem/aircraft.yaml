@@ -1,0 +1,3 @@
+file: problems/aircraft.yaml
+scenarios: null
+log: null

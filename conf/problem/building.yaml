@@ -1,0 +1,3 @@
+file: problems/building.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/cart_pole.yaml
+scenarios: null
+log: null

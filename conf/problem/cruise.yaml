@@ -1,0 +1,3 @@
+file: problems/cruise.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/motor_drive.yaml
+scenarios: null
+log: null

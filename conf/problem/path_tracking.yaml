@@ -1,0 +1,3 @@
+file: problems/path_tracking.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/walking.yaml
+scenarios: null
+log: null
