@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from certmpc.arrays import Array
 from certmpc.problem import limits
 from certmpc.problem.coefficients import NUMPY_FUNCTIONS, Atom, Coefficients, Monomial, Polynomial
 from certmpc.problem.expression import ExpressionError
+from certmpc.problem.interpolation import Table
 
 OFFSET = ""  # the key of an affine form's term without a signal
 _LONGEST_SUM = 12  # a longer factor is computed once and reused, not multiplied out
@@ -68,20 +71,45 @@ class Algebra:
             return self.collect([((), result)])
         if function == "reciprocal" and len(argument) == 1:
             monomial, factor = argument[0]
-            atoms = (self._atom(function, (((atom,), 1.0),)) for atom in monomial)
+            atoms = (self._atom(Atom(function, ((((atom,), 1.0),),))) for atom in monomial)
             return self.collect([(tuple(sorted(atoms)), 1.0 / factor)])
-        return (((self._atom(function, argument),), 1.0),)
+        return (((self._atom(Atom(function, (argument,))),), 1.0),)
+
+    def extreme(self, function: str, first: Affine, second: Affine) -> Affine:
+        """The "min" or the "max" of two expressions of scheduling."""
+        arguments = sorted(side.scheduled_part(f"{function} of") for side in (first, second))
+        if first.value is not None and second.value is not None:
+            return self.number(float(NUMPY_FUNCTIONS[function](first.value, second.value)))
+        return first if arguments[0] == arguments[1] else self.scheduling(self._atom(Atom(function, tuple(arguments))))
+
+    def table(self, points: Sequence[Sequence[float]], values: Array, arguments: Sequence[Affine]) -> Affine:
+        """Interpolate `values`, which has an axis for each of one or two arguments, and hold it beyond the ends.
+
+        An axis along which nothing changes is dropped, so a constant table is a number.
+        """
+        polynomials = [argument.scheduled_part("a table of") for argument in arguments]
+        values = np.asarray(values, dtype=float)
+        table = Table.of(points, values)
+        for axis, argument in enumerate(arguments):
+            first, *others = layers = np.moveaxis(values, axis, 0)
+            if all(np.array_equal(layer, first) for layer in others):
+                layer = first
+            elif argument.value is not None:
+                layer = np.apply_along_axis(partial(np.interp, argument.value, points[axis]), 0, layers)
+            else:
+                continue
+            rest = [i for i in range(len(arguments)) if i != axis]
+            return self.table([points[i] for i in rest], layer, [arguments[i] for i in rest])
+        if not arguments:
+            return self.number(float(values))
+        return self.scheduling(self._atom(Atom("table", tuple(polynomials), table)))
 
     def program(self, entries: Sequence[Polynomial]) -> Coefficients:
         """The entries, with only the atoms that they need."""
-        needed = {atom for entry in entries for monomial, _ in entry for atom in monomial}
-        for atom, number in reversed(self._atoms.items()):
-            if number in needed:
-                needed.update(inner for monomial, _ in atom.argument for inner in monomial)
-        return Coefficients({n: atom for atom, n in self._atoms.items() if n in needed}, tuple(entries))
+        return Coefficients({n: atom for atom, n in self._atoms.items()}, tuple(entries)).select(range(len(entries)))
 
-    def _atom(self, function: str, argument: Polynomial) -> int:
-        return self._atoms.setdefault(Atom(function, argument), self.n_scheduling + len(self._atoms))
+    def _atom(self, atom: Atom) -> int:
+        return self._atoms.setdefault(atom, self.n_scheduling + len(self._atoms))
 
     def _shortened(self, polynomial: Polynomial, always: bool) -> Polynomial:
         long = len(polynomial) > _LONGEST_SUM or any(len(m) > _HIGHEST_DEGREE for m, _ in polynomial)
@@ -115,11 +143,15 @@ class Affine:
     def factor(self, name: str) -> Affine:
         return Affine.of(self.algebra, {OFFSET: self.terms.get(name, ())})
 
-    def apply(self, function: str) -> Affine:
+    def scheduled_part(self, use: str) -> Polynomial:
+        """The whole of a form that may have no signal in it, because of its `use`."""
         if self.signals:
-            what = "a division by" if function == "reciprocal" else f"{function} of"
-            raise _not_affine(f"{what} '{self.signals[0]}'")
-        return Affine.of(self.algebra, {OFFSET: self.algebra.apply(function, self.terms.get(OFFSET, ()))})
+            raise _not_affine(f"{use} '{self.signals[0]}'")
+        return self.terms.get(OFFSET, ())
+
+    def apply(self, function: str) -> Affine:
+        argument = self.scheduled_part("a division by" if function == "reciprocal" else f"{function} of")
+        return Affine.of(self.algebra, {OFFSET: self.algebra.apply(function, argument)})
 
     def __add__(self, other: Affine) -> Affine:
         terms = dict(self.terms)

@@ -1,15 +1,18 @@
-"""The expression language: `+ - * / **`, numbers, names and six functions. Nothing is run as Python."""
+"""The expression language: `+ - * / **`, numbers, names, functions and tables. Nothing is run as Python."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 from certmpc.problem import limits
 
-FUNCTIONS = ("sin", "cos", "tan", "exp", "sqrt", "abs")
+FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs", "min", "max")
+EXTREMES = ("min", "max")  # these take two or more arguments, and all others one
+QUOTE_HINT = "inside [ ] or { }, YAML splits at every comma: put the expression in quotes"
 _TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|\S))")
 _HINTS = {
     "^": "write a power as **",
@@ -37,17 +40,15 @@ class Expression:
         for operand in self.operands:
             yield from operand.names()
 
-    def evaluate(
-        self, number: Callable[[float], Any], name: Callable[[str], Any], call: Callable[[str, Any], Any]
-    ) -> Any:
-        """The value in any arithmetic that has Python's operators."""
+    def evaluate(self, number: Callable[[float], Any], name: Callable[[str], Any], call: Callable[..., Any]) -> Any:
+        """The value in any arithmetic that has Python's operators. `call` gets a name and one or two arguments."""
         if self.kind == "number":
             return number(float(self.text))
         if self.kind == "name":
             return name(self.text)
         value, *others = (operand.evaluate(number, name, call) for operand in self.operands)
         if self.kind == "call":
-            return call(self.text, value)
+            return reduce(partial(call, self.text), others, value) if others else call(self.text, value)
         if self.kind == "power":
             return value ** others[0]
         for operator, other in zip(self.operators, others, strict=True):
@@ -58,10 +59,11 @@ class Expression:
         return value
 
 
-def parse(text: str) -> Expression:
+def parse(text: str, tables: Collection[str] = ()) -> Expression:
+    """`tables` are the names that may be called, besides the functions."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise ExpressionError(f"longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters")
-    parser = _Parser(text.replace("\u2212", "-"))
+    parser = _Parser(text.replace("\u2212", "-"), tables)
     expression = parser.sum(0)
     if parser.tokens:
         raise parser.unexpected()
@@ -69,7 +71,8 @@ def parse(text: str) -> Expression:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, tables: Collection[str]) -> None:
+        self.tables = tables
         self.shown = text if len(text) <= 60 else text[:57] + "..."
         self.tokens: list[tuple[str, str, str]] = _TOKEN.findall(text.rstrip())[::-1]  # number, name, symbol
 
@@ -114,9 +117,23 @@ class _Parser:
             return Expression("number", number)
         if not self.take("("):
             return Expression("name", name)
-        if name not in FUNCTIONS:
-            raise ExpressionError(f"'{name}' is not a function; there are {', '.join(FUNCTIONS)}")
-        return Expression("call", name, (self.bracket(depth),))
+        if name not in FUNCTIONS and name not in self.tables:
+            raise ExpressionError(f"'{name}' is not a function; there are {', '.join([*FUNCTIONS, *self.tables])}")
+        return Expression("call", name, self.arguments(name, depth))
+
+    def arguments(self, function: str, depth: int) -> tuple[Expression, ...]:
+        arguments = [self.sum(depth + 1)]
+        while self.take(","):
+            if function not in EXTREMES:
+                raise ExpressionError(f"unexpected ',' in '{self.shown}': {function} takes one argument; {_HINTS[',']}")
+            arguments.append(self.sum(depth + 1))
+        if function in EXTREMES and not self.tokens:
+            raise ExpressionError(f"{self.unexpected()}; {QUOTE_HINT}")
+        if not self.take(")"):
+            raise self.unexpected()
+        if function in EXTREMES and len(arguments) < 2:
+            raise ExpressionError(f"{function} takes two or more arguments, and has one in '{self.shown}'")
+        return tuple(arguments)
 
     def bracket(self, depth: int) -> Expression:
         inner = self.sum(depth + 1)

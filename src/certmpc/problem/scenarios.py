@@ -55,7 +55,7 @@ class Scenario:
 def value_of(expression: Expression, values: Mapping[str, Array | float]) -> Array:
     with np.errstate(all="ignore"):
         return np.asarray(
-            expression.evaluate(np.float64, lambda n: np.float64(values[n]), lambda f, x: NUMPY_FUNCTIONS[f](x))
+            expression.evaluate(np.float64, lambda n: np.float64(values[n]), lambda f, *x: NUMPY_FUNCTIONS[f](*x))
         )
 
 

@@ -6,7 +6,8 @@ import re
 from certmpc.problem import limits
 from certmpc.problem.affine import Affine, Algebra
 from certmpc.problem.document import Entry, suggestion
-from certmpc.problem.expression import ExpressionError, parse
+from certmpc.problem.expression import QUOTE_HINT, Expression, ExpressionError, parse
+from certmpc.problem.interpolation import Table
 
 _NAME = re.compile(r"[^\W\d]\w*")
 _INFINITY = re.compile(r"([-+]?)\s*\.?inf", re.IGNORECASE)
@@ -25,7 +26,9 @@ class Scope:
     def __init__(self, algebra: Algebra) -> None:
         self.algebra = algebra
         self.values: dict[str, Affine] = {}
+        self.tables: dict[str, Table] = {}
         self._owners: dict[str, Entry] = {}
+        self._table_names: list[str] = []  # claimed, and in `tables` once they are defined
 
     def claim(self, members: dict[str, Entry]) -> None:
         """Reserve names, before any is defined, so that a user's `pi` is never read as the built-in one."""
@@ -34,6 +37,8 @@ class Scope:
             if name in self._owners:
                 raise entry.error(f"the name is already used by {self._owners[name].key}")
             self._owners[name] = entry
+            if entry.key == f"tables.{name}":
+                self._table_names.append(name)
 
     def is_claimed(self, name: str) -> bool:
         return name in self._owners
@@ -42,14 +47,14 @@ class Scope:
         """Evaluate claimed names in order, each from those above it."""
         for name, entry in members.items():
             with entry.blamed():
-                early = [n for n in parse(entry.text()).names() if n in members and n not in self.values]
+                early = [n for n in self._parse(entry).names() if n in members and n not in self.values]
                 if early:
-                    raise ExpressionError(_why_too_early(name, early[0], members))
+                    raise ExpressionError(self._why_too_early(name, early[0], members))
             self.values[name] = self.form(entry)
 
     def form(self, entry: Entry) -> Affine:
         with entry.blamed():
-            value: Affine = parse(entry.text()).evaluate(self.algebra.number, self._value, self._call)
+            value: Affine = self._parse(entry).evaluate(self.algebra.number, self._value, self._call)
             return value
 
     def number(self, entry: Entry) -> float:
@@ -89,7 +94,9 @@ class Scope:
 
     def pair(self, entry: Entry) -> list[Entry]:
         if not entry.is_list or len(entry.items()) != 2:
-            raise entry.error("wrong shape: expected [lower, upper]")
+            texts = [item.text() for item in entry.items() if item.is_text] if entry.is_list else []
+            split = any(text.count("(") > text.count(")") for text in texts)
+            raise entry.error("wrong shape: expected [lower, upper]" + (f"; {QUOTE_HINT}" if split else ""))
         return entry.items()
 
     def bounds(self, entry: Entry) -> tuple[float, float]:
@@ -105,27 +112,47 @@ class Scope:
             raise entry.error("a range is sampled, so both its ends must be finite")
         return low, high
 
+    def _parse(self, entry: Entry) -> Expression:
+        return parse(entry.text(), self._table_names)
+
     def _value(self, name: str) -> Affine:
         if name in self.values:
             return self.values[name]
+        if name in self._table_names:
+            raise ExpressionError(f"'{name}' is a table; say where to read it, as in {name}(v)")
         if name in self._owners:
             raise ExpressionError(f"'{name}' ({self._owners[name].key}) is not a constant")
         if name == "pi":
             return self.algebra.number(math.pi)
         raise ExpressionError(f"undefined name '{name}'{suggestion(name, self._owners)}")
 
-    def _call(self, function: str, argument: Affine) -> Affine:
+    def _call(self, function: str, argument: Affine, other: Affine | None = None) -> Affine:
+        if function in self._table_names:
+            return self._read_table(function, argument)
         if function in self._owners:
             raise ExpressionError(f"'{function}' is your own name here ({self._owners[function].key})")
-        return argument.apply(function)
+        return argument.apply(function) if other is None else self.algebra.extreme(function, argument, other)
 
+    def _read_table(self, name: str, argument: Affine) -> Affine:
+        if name not in self.tables:
+            raise ExpressionError(
+                f"the table '{name}' is not known yet: constants come first, then each table in turn; "
+                "move this under 'definitions', or below the table"
+            )
+        if argument.signals:
+            raise ExpressionError(
+                f"the table '{name}' is read at '{argument.signals[0]}', which is not a scheduling variable; "
+                "its argument may use only scheduling and constants"
+            )
+        table = self.tables[name]
+        return self.algebra.table(table.points, table.array, [argument])
 
-def _why_too_early(name: str, used: str, members: dict[str, Entry]) -> str:
-    paths, seen = [[name, used]], {used}
-    for path in paths:
-        if path[-1] == name:
-            return f"circular definition: {' -> '.join(path)}"
-        fresh = [n for n in parse(members[path[-1]].text()).names() if n in members and n not in seen]
-        seen.update(fresh)
-        paths += [[*path, following] for following in fresh]
-    return f"'{used}' is used above its definition; move it up"
+    def _why_too_early(self, name: str, used: str, members: dict[str, Entry]) -> str:
+        paths, seen = [[name, used]], {used}
+        for path in paths:
+            if path[-1] == name:
+                return f"circular definition: {' -> '.join(path)}"
+            fresh = [n for n in self._parse(members[path[-1]]).names() if n in members and n not in seen]
+            seen.update(fresh)
+            paths += [[*path, following] for following in fresh]
+        return f"'{used}' is used above its definition; move it up"
