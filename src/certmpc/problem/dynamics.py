@@ -5,9 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from certmpc.problem.affine import OFFSET, Affine
+from certmpc.problem.discrete import numeric
+from certmpc.problem.discrete.generator import Plant
+from certmpc.problem.discrete.region import Region
+from certmpc.problem.discrete.stiffness import stiffness_warnings
+from certmpc.problem.discrete.tustin import scheduled_tustin
+from certmpc.problem.discrete.zoh import scheduled_zoh
 from certmpc.problem.document import Entry
 from certmpc.problem.matrices import MatrixReader
 from certmpc.problem.model import Remarks, Signal
+from certmpc.problem.soundness import check_defined
 
 _MATRICES = ("A", "B", "E", "offset")
 
@@ -22,33 +29,63 @@ def read_dynamics(
     scheduling: Sequence[Signal],
     remarks: Remarks,
 ) -> list[Affine]:
-    scope = matrices.scope
     fields = entry.fields(["method"], ["equations", *_MATRICES])
-    method = fields["method"].choice(("discrete", "euler", "rk4", "zoh"))
-    known = {*states, *inputs, *disturbances}
+    method = fields["method"].choice(("discrete", "euler", "rk4", "zoh", "tustin"))
+    columns = dict(zip(_MATRICES, (states, inputs, disturbances, [OFFSET]), strict=True))
     if "equations" in fields:
         if any(key in fields for key in _MATRICES):
             raise entry.error("give either 'equations' or matrices, not both")
-        equations = fields["equations"].fields(states)
-        sides = [scope.form(equations[state]) for state in states]
-        for state, side in zip(states, sides, strict=True):
-            for name in set(side.signals) - known:
-                raise equations[state].error(f"the plant cannot depend on the reference '{name}'")
+        sides = _equations(fields["equations"], matrices, states, {*states, *inputs, *disturbances})
     else:
         entry.fields(["method", "A", "B"], _MATRICES)
-        sides = [scope.algebra.number(0.0)] * len(states)
-        for key, names in zip(_MATRICES, (states, inputs, disturbances, [OFFSET]), strict=True):
-            if key in fields:
-                rows = matrices.forms(fields[key], len(states), len(names))
-                for i, row in enumerate(rows):
-                    for name, cell in zip(names, row, strict=True):
-                        sides[i] += cell * scope.algebra.signal(name)
-    with entry.blamed():
-        if method == "discrete":
-            return sides
+        sides = _products(fields, matrices, columns)
+    if method == "discrete":
+        return sides
+
+    ranges = Region.of(scheduling)
+    with entry.blamed(), np.errstate(all="ignore"):
+        plant = Plant.of(sides, states, dt)
+        if method in numeric.TAYLOR_ORDERS:
+            remarks.warnings.extend(_stiffness(plant, method, dt, ranges))
+            return _taylor(sides, states, dt, numeric.TAYLOR_ORDERS[method])
+    program = matrices.scope.algebra.program([factor for side in sides for factor in side.terms.values()])
+    scheduled = any(side.factor(name).value is None for side in sides for name in side.terms)
+    if scheduled:
+        check_defined(program, tuple(scheduling), entry)
+    with fields["method"].blamed(), np.errstate(all="ignore"):
+        if not scheduled:
+            return _fixed_step(sides, [name for names in columns.values() for name in names], method, dt)
         if method == "zoh":
-            return _zero_order_hold(fields["method"], sides, states, [*inputs, *disturbances, OFFSET], dt)
-        return _taylor(sides, states, dt, order=1 if method == "euler" else 4)
+            return scheduled_zoh(plant, ranges, remarks.notes)
+        return scheduled_tustin(sides, states, dt, ranges, remarks.notes)
+
+
+def _equations(entry: Entry, matrices: MatrixReader, states: Sequence[str], known: set[str]) -> list[Affine]:
+    equations = entry.fields(states)
+    sides = [matrices.scope.form(equations[state]) for state in states]
+    for state, side in zip(states, sides, strict=True):
+        for name in set(side.signals) - known:
+            raise equations[state].error(f"the plant cannot depend on the reference '{name}'")
+    return sides
+
+
+def _products(fields: dict[str, Entry], matrices: MatrixReader, columns: dict[str, Sequence[str]]) -> list[Affine]:
+    """A x + B u + E w + offset."""
+    algebra = matrices.scope.algebra
+    sides = [algebra.number(0.0)] * len(columns["A"])
+    for key, names in columns.items():
+        if key in fields:
+            for i, row in enumerate(matrices.forms(fields[key], len(sides), len(names))):
+                for name, cell in zip(names, row, strict=True):
+                    sides[i] += cell * algebra.signal(name)
+    return sides
+
+
+def _stiffness(plant: Plant, method: str, dt: float, ranges: Region) -> list[str]:
+    generator, n = plant.generator, plant.n_states
+    points = ranges.samples()[: None if generator.scheduled else 1]
+    samples = generator.at(points)[:, :n, :n]
+    return stiffness_warnings(method, dt, samples, lambda i: ranges.describe(generator.program, points[i]))
 
 
 def _taylor(derivatives: list[Affine], states: Sequence[str], dt: float, order: int) -> list[Affine]:
@@ -64,23 +101,10 @@ def _taylor(derivatives: list[Affine], states: Sequence[str], dt: float, order: 
     return [algebra.signal(x) + algebra.number(dt) * slope for x, slope in zip(states, slopes, strict=True)]
 
 
-def _zero_order_hold(
-    method: Entry, derivatives: list[Affine], states: Sequence[str], held: Sequence[str], dt: float
-) -> list[Affine]:
-    from scipy.linalg import expm
-
-    algebra, names = derivatives[0].algebra, [*states, *held]
-    values = [[f.factor(name).value for name in names] for f in derivatives]
-    if any(None in row for row in values):
-        raise method.error("zoh needs dynamics without scheduling; use rk4 or euler")
-    generator = np.zeros((len(names), len(names)))
-    generator[: len(states)] = values
-    with np.errstate(all="ignore"):
-        transition = expm(generator * dt)
-    reachable = (generator != 0) | np.eye(len(names), dtype=bool)
-    for _ in range(len(names).bit_length()):
-        reachable = reachable @ reachable
+def _fixed_step(derivatives: list[Affine], names: Sequence[str], method: str, dt: float) -> list[Affine]:
+    algebra = derivatives[0].algebra
+    values = np.array([[f.factor(name).value for name in names] for f in derivatives])
     return [
         Affine.of(algebra, {name: algebra.collect([((), float(x))]) for name, x in zip(names, row, strict=True)})
-        for row in np.where(reachable, transition, 0.0)[: len(states)]
+        for row in numeric.step(values, method, dt)
     ]

@@ -1,0 +1,82 @@
+"""The box of scheduling values over which a step is examined."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.problem.coefficients import Coefficients
+from certmpc.problem.enclosure import enclose
+from certmpc.problem.expression import ExpressionError
+from certmpc.problem.model import Signal
+
+_BEYOND = 0.05  # of a range's width: the checker accepts scheduling this far outside it
+_NEAR_POLE = 100.0  # an entry that grows by this factor just outside a range is about to be undefined
+_SAMPLES = 192
+
+
+@dataclass(frozen=True)
+class Region:
+    """`cut` says that it ends short of what the checker may accept."""
+
+    names: tuple[str, ...]
+    low: Array
+    high: Array
+    cut: bool = False
+
+    @staticmethod
+    def of(scheduling: Sequence[Signal]) -> Region:
+        low, high = np.array([s.low for s in scheduling]), np.array([s.high for s in scheduling])
+        return Region(tuple(s.name for s in scheduling), low, high)
+
+    def inside(self) -> Array:
+        """Uniform points, always the same."""
+        return self._placed(np.random.default_rng(0).random((_SAMPLES, len(self.names))))
+
+    def samples(self) -> Array:
+        """Corners first, then points that crowd towards the faces, where models and their fits are at their worst."""
+        random, count = np.random.default_rng(1), len(self.names)
+        corners = np.unique(random.integers(0, 2, (_SAMPLES, count)), axis=0)
+        angles = random.permuted(np.tile(np.linspace(0, np.pi / 2, 2 * _SAMPLES + 1), (count, 1)), axis=1).T
+        return self._placed(np.vstack([corners, np.full((1, count), 0.5), np.sin(angles) ** 2]))
+
+    def widened(self, program: Coefficients) -> Region:
+        """As far as the checker accepts, at each end beyond which the program is defined and not near a pole."""
+        most = _NEAR_POLE * np.abs(program.at(self.samples())).max(axis=0)
+
+        def is_tame(region: Region) -> bool:
+            try:
+                enclose(program, region.low, region.high)
+            except ExpressionError:
+                return False
+            return bool(np.all(np.abs(program.at(region.samples())) <= most))
+
+        steps = _BEYOND * (self.high - self.low)
+        if is_tame(whole := replace(self, low=self.low - steps, high=self.high + steps)):
+            return whole
+        region = replace(self, cut=True)
+        for step in np.diag(steps):
+            if is_tame(lower := replace(region, low=region.low - step)):
+                region = lower
+            if is_tame(higher := replace(region, high=region.high + step)):
+                region = higher
+        return region
+
+    def bounds(self, program: Coefficients) -> tuple[float, float]:
+        """Of a program with one entry."""
+        enclosure = enclose(program, self.low, self.high)
+        return float(enclosure.low.min()), float(enclosure.high.max())
+
+    def describe(self, program: Coefficients, point: Array | None = None) -> str:
+        """The ranges of the variables that the program uses, or their values at a point."""
+        polynomials = [*program.entries, *(atom.argument for atom in program.atoms.values())]
+        used = sorted({atom for p in polynomials for monomial, _ in p for atom in monomial if atom < len(self.names)})
+        if point is None:
+            return ", ".join(f"{self.names[i]} in [{self.low[i]:.4g}, {self.high[i]:.4g}]" for i in used)
+        return ", ".join(f"{self.names[i]} = {point[i]:.4g}" for i in used)
+
+    def _placed(self, shares: Array) -> Array:
+        return np.asarray(self.low * (1 - shares) + self.high * shares)
