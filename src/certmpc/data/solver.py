@@ -1,25 +1,32 @@
-"""Exact MPC, by DAQP."""
+"""Exact MPC. An answer is given only with its proof: a duality gap, or a certificate that no plan is feasible."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
-import daqp
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.data.exact.native import Method, Questions, Solver, Status
+from certmpc.data.exact.program import build_program, known_at
 from certmpc.errors import CertmpcError
 from certmpc.problem import Problem
-from certmpc.problem.qp import QP, batch_size, condense
-from certmpc.problem.rollout import roll_out, row_limits
+from certmpc.problem.rollout import row_limits
 
-_OPTIMAL, _INFEASIBLE = 1, -1  # DAQP's exit flags
 NO_BOUND = 1e30  # DAQP's word for a missing bound
-_TOLERANCES = (1e-10, 1e-8, 1e-6)  # on scaled rows; a looser one is tried only if DAQP cycles
-_UNAFFECTED = 1e-13  # a row this much shorter than its constraint's longest has no input in it
+_LARGEST = float(np.finfo(np.float32).max)  # a controller takes any larger parameter as infinite
+_BATCH_FLOATS = 200_000  # in one array: it stays in the cache, and Ctrl-C is heard between batches
+
+# Which methods to try, and whether in quadruple precision. Each gets the points that those before it left unsolved.
+ATTEMPTS = ((Method.ACTIVE_SET | Method.INTERIOR_POINT, False), (Method.ACTIVE_SET | Method.INTERIOR_POINT, True))
 
 
 @dataclass(frozen=True)
 class Solutions:
-    """feasible (N,), cost (N,), plan (N, n), multipliers (N, m). The last three are NaN where infeasible."""
+    """feasible (N,), cost (N,), plan (N, n_plan), multipliers (N, m).
+
+    Where a point is infeasible the last three are NaN. Where it is unsolved, they are too but for a cost of +inf.
+    A multiplier is positive at its row's upper limit, negative at the lower, and exactly 0 if the row does not bind.
+    """
 
     feasible: Array
     cost: Array
@@ -28,7 +35,7 @@ class Solutions:
 
     @property
     def unsolved(self) -> Array:
-        """(N,): where no solver has an answer."""
+        """(N,): where no method ended with a proof, so that the point may be feasible or not."""
         return np.asarray(np.isposinf(self.cost))
 
     def __getitem__(self, index: Array | slice) -> "Solutions":
@@ -38,31 +45,25 @@ class Solutions:
 def solve(problem: Problem, points: Array, inward: Array | None = None) -> Solutions:
     """Solve the MPC at each row of `points`, whose columns are `problem.columns`.
 
-    `inward`, (m,) or (N, m), moves both limits of each row inward. The cost is still the stated one of the plan.
+    `inward`, (m,) or (N, m), moves both limits of each row inward, or outward if it is negative. The limits of a
+    hard row may cross, which is infeasible; those of a soft row stop where they meet. The cost is still that of the
+    plan in the stated problem, and the plan is within the inputs' stated bounds unless they were moved outward.
     """
     points = check_shape(problem.columns, points).astype(np.float64)
-    plan = np.full((len(points), problem.n_plan), np.nan)
-    multipliers = np.full((len(points), len(problem.rows)), np.nan)
-    cost = np.full(len(points), np.nan)
-    size = batch_size(problem)
-    inward = np.broadcast_to(0.0 if inward is None else inward, multipliers.shape)
-    for start in range(0, len(points), size):
+    count, m = len(points), len(problem.rows)
+    cost, plan, multipliers = np.empty(count), np.empty((count, problem.n_plan)), np.empty((count, m))
+    inward = None if inward is None else np.broadcast_to(inward, (count, m))
+    size = max(1, _BATCH_FLOATS // (m + len(problem.columns)))
+    for start in range(0, count, size):
         batch = slice(start, start + size)
         with np.errstate(all="ignore"):
-            qp = condense(problem, points[batch])
-        finite = np.isfinite(points[batch]).all(axis=1) & np.isfinite(qp.hessian).all(axis=(1, 2))
-        finite &= (np.abs(qp.gradient) < NO_BOUND).all(axis=1) & (np.abs(qp.offset) < NO_BOUND).all(axis=1)
-        if not finite.all():
-            raise UnsolvableError(start + int(np.argmin(finite)), "the model is not finite there")
-        lower, upper = row_limits(problem, points[batch])
-        moves, multipliers[batch] = _solve_batch(problem, qp, lower + inward[batch], upper - inward[batch], start)
-        plan[batch] = problem.plan_of(np.clip(moves, lower[:, : problem.n_free], upper[:, : problem.n_free]))
-        cost[batch] = roll_out(problem, points[batch], plan[batch]).cost
+            answers = _solve_batch(problem, points[batch], None if inward is None else inward[batch], start)
+        cost[batch], plan[batch], multipliers[batch] = answers
     return Solutions(np.isfinite(cost), cost, plan, multipliers)
 
 
 class UnsolvableError(CertmpcError, ValueError):
-    """A point at which the problem has no meaning, or at which the solver gives no answer."""
+    """A point at which the problem has no meaning."""
 
     exit_code = 2
 
@@ -82,49 +83,37 @@ def check_shape(columns: tuple[str, ...], points: Array) -> Array:
     return matrix
 
 
-def _solve_batch(problem: Problem, qp: QP, lower: Array, upper: Array, first: int) -> tuple[Array, Array]:
-    """Scale the variables and rows, give each soft row a slack variable, and solve point by point."""
-    rows, n, count = problem.rows, problem.n_free, len(qp.gradient)
-    smooth, kinked = np.flatnonzero(rows.soft & (rows.linear == 0)), np.flatnonzero(rows.linear > 0)
-    soft = np.concatenate([kinked, kinked, smooth])
-    signs = np.where(np.arange(len(soft)) < len(kinked), -1.0, 1.0)
-    unit = np.sqrt(rows.compliance[soft]) + np.where(rows.quadratic[soft] > 0, 0.0, 1.0)
-    scale = 1.0 / np.sqrt(np.diagonal(qp.hessian, axis1=1, axis2=2))
-    hessian = np.tile(np.eye(n + len(soft)), (len(scale), 1, 1))
-    hessian[:, :n, :n] = qp.hessian * scale[:, :, None] * scale[:, None, :]
-    gradient = np.hstack([qp.gradient * scale, np.tile(rows.linear[soft] * unit, (count, 1))])
-    hessian[:, n:, n:] *= rows.quadratic[soft] > 0
-    prox = -1e-6 if np.any(rows.quadratic[soft] == 0) else 0
-    signed = 2 * len(kinked)
-    normals = np.zeros((max(len(scale), len(qp.normals)), len(rows), n + len(soft)))
-    normals[:, :, :n] = qp.normals * scale[:, None, :]
-    normals[:, soft, n + np.arange(len(soft))] = -signs * unit
+@lru_cache(maxsize=16)
+def _solver(problem: Problem) -> Solver:
+    return Solver(build_program(problem))
 
-    length = np.linalg.norm(normals, axis=2)
-    unaffected = np.zeros(length.shape, dtype=bool)
-    for label in {constraint.label for constraint in problem.constraints}:
-        group = np.array(rows.labels) == label
-        unaffected[:, group] = length[:, group] <= _UNAFFECTED * length[:, group].max(axis=1, keepdims=True)
-    lower, upper = lower - qp.offset, upper - qp.offset
-    rounding = 1e-12 * np.abs(qp.offset)
-    hopeless = (unaffected & ((lower > rounding) | (upper < -rounding)) | (lower > upper)).any(axis=1)
-    length = np.where(unaffected, 1.0, length)
-    normals = np.ascontiguousarray((normals / length[:, :, None])[:, n:])
-    lower = np.where(unaffected, -NO_BOUND, np.maximum(lower / length, -NO_BOUND))
-    upper = np.where(unaffected, NO_BOUND, np.minimum(upper / length, NO_BOUND))
 
-    lower = np.insert(lower, [n] * signed, 0.0, axis=1)
-    upper = np.insert(upper, [n] * signed, NO_BOUND, axis=1)
+def _solve_batch(problem: Problem, points: Array, inward: Array | None, first: int) -> tuple[Array, Array, Array]:
+    """The cost, the plan and the multipliers. `first` is the number of the first point."""
+    known, stated, n = known_at(problem, points), row_limits(problem, points), problem.n_free
+    defined = (np.abs(points) <= _LARGEST).all(axis=1) & np.isfinite(known).all(axis=1)
+    defined &= ((stated[0] < np.inf) & (stated[1] > -np.inf)).all(axis=1)
+    if not defined.all():
+        raise UnsolvableError(first + int(np.argmin(defined)), "the model is not finite there")
 
-    plan, multipliers = np.full((count, n), np.nan), np.full((count, len(rows)), np.nan)
-    for i in np.flatnonzero(~hopeless):
-        data = hessian[i % len(hessian)], gradient[i], normals[i % len(normals)], upper[i], lower[i]
-        for tolerance in _TOLERANCES:
-            x, _, flag, info = daqp.solve(*data, primal_tol=tolerance, eps_prox=prox, iter_limit=20_000)
-            if flag in (_OPTIMAL, _INFEASIBLE):
-                break
-        else:
-            raise UnsolvableError(first + int(i), f"DAQP gives no answer there (exit flag {flag})")
-        if flag == _OPTIMAL:
-            plan[i], multipliers[i] = x[:n], np.delete(info["lam"], slice(n, n + signed))
-    return plan * scale, multipliers / length
+    # The solver's inputs are deviations from the operating point.
+    lower, upper = stated if inward is None else _moved(problem, *stated, inward)
+    origin = np.zeros((len(points), len(problem.rows)))
+    origin[:, :n] = np.tile(problem.origin[problem.stack["u"]], problem.n_moves)
+    questions = Questions(known, *(limits - origin for limits in (lower, upper, *stated)))
+
+    answers = _solver(problem)(questions, *ATTEMPTS[0])
+    for attempt in ATTEMPTS[1:]:
+        if len(left := np.flatnonzero(answers.status == Status.UNSOLVED)):
+            answers[left] = _solver(problem)(questions[left], *attempt)
+
+    cost = np.where((answers.status == Status.UNSOLVED) | np.isinf(answers.cost), np.inf, answers.cost)
+    moves = np.clip(answers.moves + origin[:, :n], lower[:, :n], upper[:, :n])
+    moves[np.isinf(cost)] = answers.multipliers[np.isinf(cost)] = np.nan
+    return cost, problem.plan_of(moves), answers.multipliers
+
+
+def _moved(problem: Problem, lower: Array, upper: Array, inward: Array) -> tuple[Array, Array]:
+    middle, lower, upper = (lower + upper) / 2, lower + inward, upper - inward
+    met = problem.rows.soft & (lower > upper)
+    return np.where(met, middle, lower), np.where(met, middle, upper)

@@ -1,0 +1,276 @@
+/* A dual active-set method, after Goldfarb and Idnani. It is fast where few rows bind, and gives up where many do.
+ *
+ * The dual function is piecewise quadratic in each multiplier, with kinks at 0 and at plus or minus the row's linear
+ * penalty. A multiplier in the working set moves within one piece, and all others rest on a kink.
+ */
+#include "exact.h"
+
+#ifdef QUADRUPLE
+#define CAPACITY 512 /* the last resort may take its time */
+#else
+#define CAPACITY 128 /* working rows; with more, the interior-point method is faster */
+#endif
+#define ITERATIONS (4 * CAPACITY) /* for one point; a fixed number keeps the time linear in the horizon */
+#define POOL (2 * ITERATIONS)     /* responses kept; an iteration needs at most one more */
+#define REFINEMENTS 6             /* each wins back the digits that cancelled in the one before */
+#define SINGULAR (256 * EPSILON)  /* a pivot this small against its diagonal entry is rounding */
+#define SUSPECT 1e-9              /* and one this small may be a conflict among the rows */
+#define STRAY 1e-22               /* a ray's entry whose share of its squared length is this small is rounding */
+
+/* On a piece, the row's value is limit + compliance x (multiplier - kink). */
+typedef struct {
+    int row;
+    real low, high, limit, kink, compliance;
+    real residual; /* the value, less what it should be */
+    real diagonal;
+    int direction; /* in which the multiplier left its kink */
+} Piece;
+
+struct ActiveSet {
+    int count, iterations, n_responses;
+    Piece *working;
+    real *triangle, *pivot; /* the dual Hessian of the working rows, as L diag(pivot) L' */
+    real *direction, *ray;
+    real *value, *change; /* of each row and each multiplier, while the iterate waits for them */
+    bool *is_working;
+    int *response_of; /* 1 + its place in `responses`, or 0 */
+    real *responses;
+};
+
+ActiveSet *new_active_set(const Work *w, Arena *arena)
+{
+    ActiveSet *place = take(arena, 1, sizeof(ActiveSet)), set = {0};
+    set.working = take(arena, CAPACITY, sizeof(Piece));
+    set.triangle = reals(arena, CAPACITY * CAPACITY), set.pivot = reals(arena, CAPACITY);
+    set.direction = reals(arena, CAPACITY), set.ray = reals(arena, w->m);
+    set.value = reals(arena, w->m), set.change = reals(arena, w->m);
+    set.is_working = take(arena, w->m, sizeof(bool)), set.response_of = take(arena, w->m, sizeof(int));
+    set.responses = reals(arena, (size_t)(w->m < POOL ? w->m : POOL) * w->m);
+    set.n_responses = -1;
+    if (place) *place = set;
+    return place;
+}
+
+/* How each row's value falls with multiplier i: a column of the dual Hessian. */
+static const real *response(Work *w, ActiveSet *set, int i)
+{
+    bool known = set->response_of[i] > 0;
+    if (!known) set->response_of[i] = ++set->n_responses;
+    real *column = set->responses + (size_t)(set->response_of[i] - 1) * w->m;
+    if (known) return column;
+    clear(w->force, w->n);
+    add_row(w, w->constraints + i, -1, w->force);
+    newton_step(w, &w->hessian, false);
+    for (int j = 0; j < w->m; j++) column[j] = row_times(w, w->constraints + j, w->step);
+    return column;
+}
+
+/* The resting row that is furthest from the values its multiplier allows, or -1. */
+static int most_violated(const Work *w, const ActiveSet *set, int *direction)
+{
+    int worst = -1;
+    real most = FEASIBLE / 4;
+    for (int i = 0; i < w->m; i++) {
+        if (set->is_working[i]) continue;
+        real multiplier = w->multiplier[i], low = w->lower[i], high = w->upper[i];
+        if (multiplier > 0) low = high, high = w->program->quadratic[i] > 0 ? high : INFINITE;
+        if (multiplier < 0) high = low, low = w->program->quadratic[i] > 0 ? low : -INFINITE;
+        real above = set->value[i] - high, violation = larger(above, low - set->value[i]);
+        if (violation > most * row_size(w, i)) worst = i, most = violation / row_size(w, i), *direction = above > 0 ? 1 : -1;
+    }
+    return worst;
+}
+
+/* The piece that multiplier i enters when it leaves its kink in this direction. */
+static Piece next_piece(const Work *w, int i, int direction)
+{
+    real multiplier = w->multiplier[i], linear = w->program->linear[i], quadratic = w->program->quadratic[i];
+    int side = multiplier > 0 ? 1 : multiplier < 0 ? -1 : direction;
+    bool violated = quadratic > 0 && side == direction && magnitude(multiplier) == linear;
+    real near = violated ? side * linear : 0, far = side * (violated || linear == 0 ? INFINITE : linear);
+    return (Piece){.row = i, .low = smaller(near, far), .high = larger(near, far), .kink = near, .direction = direction,
+                   .limit = side > 0 ? w->upper[i] : w->lower[i], .compliance = violated ? 1 / (2 * quadratic) : 0};
+}
+
+static real residual(const Work *w, const ActiveSet *set, const Piece *piece)
+{
+    return set->value[piece->row] - piece->limit - piece->compliance * (w->multiplier[piece->row] - piece->kink);
+}
+
+static void add_to_working_set(Work *w, ActiveSet *set, Piece piece)
+{
+    const real *column = response(w, set, piece.row);
+    int last = set->count++;
+    real *line = set->triangle + last * CAPACITY, pivot = piece.diagonal = column[piece.row] + piece.compliance;
+    for (int a = 0; a < last; a++) {
+        real sum = column[set->working[a].row];
+        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * line[b];
+        line[a] = sum;
+    }
+    for (int a = 0; a < last; a++) {
+        real scaled = line[a] / set->pivot[a];
+        pivot -= scaled * line[a], line[a] = scaled;
+    }
+    piece.residual = residual(w, set, &piece);
+    set->pivot[last] = larger(pivot, 0), set->working[last] = piece, set->is_working[piece.row] = true;
+}
+
+/* The rows below move up, and take over the column of the one that leaves by a rank-one update. */
+static void drop_from_working_set(ActiveSet *set, int gone)
+{
+    real *spare = set->direction, weight = set->pivot[gone];
+    set->is_working[set->working[gone].row] = false, set->count--;
+    for (int a = gone; a < set->count; a++) {
+        real *line = set->triangle + a * CAPACITY, *below = line + CAPACITY;
+        spare[a] = below[gone];
+        for (int b = 0; b < a; b++) line[b] = below[b < gone ? b : b + 1];
+        set->working[a] = set->working[a + 1], set->pivot[a] = set->pivot[a + 1];
+    }
+    for (int a = gone; a < set->count; a++) {
+        real grown = set->pivot[a] + weight * spare[a] * spare[a];
+        if (grown == 0) continue;
+        real sine = weight * spare[a] / grown;
+        weight *= set->pivot[a] / grown, set->pivot[a] = grown;
+        for (int b = a + 1; b < set->count; b++) {
+            spare[b] -= spare[a] * set->triangle[b * CAPACITY + a];
+            set->triangle[b * CAPACITY + a] += sine * spare[b];
+        }
+    }
+}
+
+static bool last_pivot_below(const ActiveSet *set, real share)
+{
+    return set->count > 0 && set->pivot[set->count - 1] <= share * set->working[set->count - 1].diagonal;
+}
+
+static void substitute_back(ActiveSet *set)
+{
+    for (int a = set->count - 1; a > 0; a--)
+        for (int b = 0; b < a; b++) set->direction[b] -= set->triangle[a * CAPACITY + b] * set->direction[a];
+}
+
+/* To the maximum of the dual function over the working multipliers. */
+static void newton_direction(ActiveSet *set)
+{
+    for (int a = 0; a < set->count; a++) {
+        real sum = set->working[a].residual;
+        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * set->direction[b];
+        set->direction[a] = sum;
+    }
+    for (int a = 0; a < set->count; a++) set->direction[a] /= set->pivot[a];
+    substitute_back(set);
+}
+
+/* Where the last row depends on the others: the direction along which their forces cancel. Also sets `ray`. */
+static void null_direction(const Work *w, ActiveSet *set)
+{
+    const Piece *last = set->working + set->count - 1;
+    clear(set->direction, set->count), clear(set->ray, w->m);
+    set->direction[set->count - 1] = last->direction;
+    substitute_back(set);
+    for (int a = 0; a < set->count; a++) {
+        if (set->direction[a] * set->direction[a] * set->working[a].diagonal < STRAY * last->diagonal) set->direction[a] = 0;
+        set->ray[set->working[a].row] = set->direction[a];
+    }
+}
+
+/* Shorten `length` to where the first multiplier reaches the end of its piece. Returns its place, or -1. */
+static int ratio_test(const Work *w, const ActiveSet *set, real *length)
+{
+    int blocking = -1;
+    for (int a = 0; a < set->count; a++) {
+        const Piece *piece = set->working + a;
+        if (set->direction[a] == 0) continue;
+        real room = ((set->direction[a] > 0 ? piece->high : piece->low) - w->multiplier[piece->row]) / set->direction[a];
+        if (room < *length) blocking = a, *length = larger(room, 0);
+    }
+    return blocking;
+}
+
+/* Maximise the dual function from the present multipliers and values. OPTIMAL is only a guess. */
+static Status ascend(Work *w, ActiveSet *set)
+{
+    clear(set->change, w->m);
+    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i];
+    for (int a = 0; a < set->count; a++) set->working[a].residual = residual(w, set, set->working + a);
+
+    while (set->iterations++ < ITERATIONS) {
+        /* Dependent rows may contradict each other. */
+        bool singular = last_pivot_below(set, SINGULAR);
+        if (last_pivot_below(set, SUSPECT)) {
+            null_direction(w, set);
+            if (proves_infeasible(w, set->ray)) return INFEASIBLE;
+        }
+
+        /* Step as far as the pieces allow. */
+        if (!singular) newton_direction(set);
+        real length = singular ? INFINITE : 1;
+        int blocking = ratio_test(w, set, &length);
+        if (!is_finite(length)) return UNSOLVED;
+        for (int a = 0; a < set->count; a++) {
+            Piece *piece = set->working + a;
+            w->multiplier[piece->row] += length * set->direction[a];
+            set->change[piece->row] += length * set->direction[a];
+            if (!singular) piece->residual *= 1 - length;
+        }
+
+        /* A blocking multiplier comes to rest. */
+        if (blocking >= 0) {
+            const Piece *piece = set->working + blocking;
+            w->multiplier[piece->row] = set->direction[blocking] > 0 ? piece->high : piece->low;
+            drop_from_working_set(set, blocking);
+            continue;
+        }
+
+        /* After a full step, the most violated row joins. */
+        for (int j = 0; j < w->m; j++) set->value[j] = w->value[w->constraints + j];
+        for (int i = 0; i < w->m; i++) {
+            real change = set->change[i];
+            if (change == 0) continue;
+            const real *column = response(w, set, i);
+            for (int j = 0; j < w->m; j++) set->value[j] -= change * column[j];
+        }
+        int direction = 0, row = most_violated(w, set, &direction);
+        if (row < 0) return OPTIMAL;
+        if (set->count == CAPACITY) return UNSOLVED;
+        add_to_working_set(w, set, next_piece(w, row, direction));
+    }
+    return UNSOLVED;
+}
+
+Status solve_by_active_set(Work *w, ActiveSet *set)
+{
+    /* The responses of earlier points serve where nothing is scheduled. They are the same to the last bit. */
+    bool crowded = w->m > POOL && set->n_responses > POOL - ITERATIONS;
+    if (w->program->scheduled || crowded || set->n_responses < 0) {
+        for (int i = 0; i < w->m; i++) set->response_of[i] = 0;
+        set->n_responses = 0;
+    }
+    for (int i = 0; i < w->m; i++) set->is_working[i] = false;
+    set->count = set->iterations = 0;
+    reset_iterate(w);
+    evaluate(w);
+
+    for (int round = 0; round < REFINEMENTS; round++) {
+        /* Minimise the Lagrangian. At first that gives the unconstrained plan. */
+        set_residuals(w, NOISE);
+        newton_step(w, &w->hessian, true);
+        advance(w, &w->hessian, 1);
+        evaluate_rows(w, w->constraints, w->height);
+
+        /* Find the multipliers. */
+        Status guess = ascend(w, set);
+        if (guess != OPTIMAL) return guess;
+
+        /* Let the plan follow them. */
+        if (set->iterations > 1) {
+            clear(w->force, w->n);
+            for (int i = 0; i < w->m; i++) add_row(w, w->constraints + i, set->change[i], w->force);
+            newton_step(w, &w->hessian, false);
+            advance(w, &w->hessian, 1);
+        }
+        evaluate(w);
+        if (proves_optimal(w)) return OPTIMAL;
+    }
+    return UNSOLVED;
+}

@@ -1,0 +1,106 @@
+/* The only ways to a status other than UNSOLVED. They take nothing on trust from the method that made the guess.
+ *
+ * Each is exact for a program whose numbers differ from the stated ones by rounding. No more can be asked of
+ * multipliers in floating point: on a saturated unstable plant, their last bit moves the dual function by all of J*.
+ */
+#include "exact.h"
+
+#define GAP 1e-11                   /* of the cost: a hundredth of what certificates are judged to */
+#define NEGLIGIBLE 1e-9             /* of t_max: a cost below this is resolved as if it were this */
+#define ROUNDING (64 * DBL_EPSILON) /* of a sum's terms */
+#define CONFLICT (FEASIBLE / 16)    /* of a proof's terms; below FEASIBLE, so that one of the two proofs exists */
+
+/* Whether limits are out of order, or an input's rate cannot reach its bounds. If not, sets `least` and `most`. */
+bool limits_conflict(Work *w)
+{
+    const Program *p = w->program;
+    for (int i = 0; i < w->m; i++)
+        if (w->lower[i] > w->upper[i]) return true;
+    for (int i = 0; i < p->n_moves * w->nu; i++) {
+        real least = w->lower[i], most = w->upper[i];
+        int rate = p->rate_row[i];
+        if (rate >= 0) {
+            real previous = i < w->nu ? -row_times(w, w->constraints + rate, w->y) : 0;
+            real low = i < w->nu ? previous : w->least[i - w->nu], high = i < w->nu ? previous : w->most[i - w->nu];
+            if (low + w->lower[rate] - most > CONFLICT * (magnitude(low) + magnitude(most))) return true;
+            if (least - high - w->upper[rate] > CONFLICT * (magnitude(high) + magnitude(least))) return true;
+            least = larger(least, low + w->lower[rate]), most = smaller(most, high + w->upper[rate]);
+        }
+        w->least[i] = smaller(least, most), w->most[i] = larger(least, most);
+    }
+    return false;
+}
+
+/* Constraint i's share of the duality gap. It is infinite if the row or its multiplier is not feasible. */
+static real complementarity(const Work *w, int i)
+{
+    real value = w->value[w->constraints + i], multiplier = w->multiplier[i], size = magnitude(multiplier);
+    real excess = multiplier > 0 ? value - w->upper[i] : multiplier < 0 ? w->lower[i] - value : 0;
+    excess = beyond(ROUNDING * w->value_size[w->constraints + i], excess);
+    if (!is_soft(w, i)) {
+        bool met = larger(value - w->upper[i], w->lower[i] - value) <= FEASIBLE * row_size(w, i);
+        return met ? size * magnitude(excess) : INFINITE;
+    }
+    real over = size - w->program->linear[i], conjugate = over > 0 ? over * over / (4 * w->program->quadratic[i]) : 0;
+    return magnitude(penalty(w, i, w->lower[i], w->upper[i]) - size * excess + conjugate);
+}
+
+/* Whether the iterate, just evaluated, is feasible and its duality gap is negligible. */
+bool proves_optimal(Work *w)
+{
+    real gap = 0, size = w->cost_size + NEGLIGIBLE * w->program->t_max;
+    for (int i = 0; i < w->m; i++) {
+        gap += complementarity(w, i);
+        size += penalty(w, i, w->lower[i], w->upper[i]);
+    }
+    if (!is_finite(size) || !(gap <= GAP * size)) return false;
+
+    /* The states follow the dynamics. */
+    set_residuals(w, ROUNDING);
+    for (int r = 0; r < w->errors; r++) {
+        if (!(magnitude(w->defect[r]) <= FEASIBLE * (w->value_size[r] + w->typical[r]))) return false;
+        gap += magnitude(w->dual[r] * w->defect[r]);
+    }
+
+    /* The Lagrangian is this far above its minimum, which is the dual function. */
+    gap += sweep_back(w, &w->hessian, false);
+    return gap <= GAP * size;
+}
+
+/* Farkas: whether the hard rows, combined by `ray`, exceed their combined limits at all inputs within reach.
+ * The inputs' own bounds need no entry in the ray. This spoils `gradient`. */
+bool proves_infeasible(Work *w, const real *ray)
+{
+    const Program *p = w->program;
+    real *slope = w->gradient, *slope_size = w->gradient_size, excess = 0, size = 0;
+    clear(slope, w->n), clear(slope_size, w->n);
+
+    /* The combination as an affine function of the inputs and z_0: eliminate the states from the last step back. */
+    for (int r = w->height - 1; r >= 0; r--) {
+        int i = r - w->constraints;
+        real factor = 0;
+        if (r < w->errors) {
+            int state = (r / w->nz + 1) * w->ny + w->nu + r % w->nz;
+            factor = beyond(NOISE * slope_size[state], slope[state]);
+        } else if (i >= p->n_moves * w->nu && !is_soft(w, i)) {
+            factor = ray[i];
+        }
+        if (factor == 0) continue;
+        real limit = i < 0 ? 0 : factor > 0 ? w->upper[i] : w->lower[i];
+        excess += factor * (w->offset[r] - limit), size += magnitude(factor) * (w->offset_size[r] + magnitude(limit));
+        for (int e = p->start[r]; e < p->start[r + 1]; e++) {
+            real term = factor * w->entry[e];
+            slope[p->column[e]] += term, slope_size[p->column[e]] += magnitude(term);
+        }
+    }
+    for (int j = w->nu; j < w->ny; j++) excess += slope[j] * w->y[j], size += slope_size[j] * magnitude(w->y[j]);
+
+    /* Its least value. An input that has no limit on the side that matters must drop out. */
+    for (int i = 0; i < p->n_moves * w->nu; i++) {
+        int j = p->first_step[i / w->nu] * w->ny + i % w->nu;
+        real input = slope[j] > 0 ? w->least[i] : w->most[i];
+        if (magnitude(slope[j]) <= CONFLICT * slope_size[j]) continue;
+        excess += slope[j] * input, size += slope_size[j] * magnitude(input);
+    }
+    return excess > CONFLICT * size;
+}
