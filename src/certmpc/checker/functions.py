@@ -1,0 +1,48 @@
+"""The elementary functions that a controller's C brings with it, in place of libm's."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from certmpc.codegen.syntax import literal
+from certmpc.problem.enclosure import LARGE_ANGLE
+
+C_NAMES = {
+    "sqrt": "square_root",
+    "exp": "exponential",
+    "log": "logarithm",
+    "tanh": "hyperbolic_tangent",
+    "atan": "arc_tangent",
+    "sin": "sine",
+    "cos": "cosine",
+    "tan": "tangent",
+}
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Which parts of functions.c.j2 are printed. A compiler warns of a static function that is not called."""
+
+    any: bool
+    bits: bool
+    angles: bool
+    sqrt: bool
+    exp: bool
+    log: bool
+    tanh: bool
+    atan: bool
+    sin: bool
+    cos: bool
+    tan: bool
+    large_angle: str = literal(LARGE_ANGLE)
+
+
+def functions_for(called: Collection[str], bits: bool) -> Functions:
+    """`called` has names as in a problem file. `bits` says whether other code takes a float apart too."""
+    used = {name: name in called for name in C_NAMES}
+    used["exp"] |= used["tanh"]
+    return Functions(
+        any=any(used.values()),
+        bits=bits or used["sqrt"] or used["exp"] or used["log"],
+        angles=used["sin"] or used["cos"] or used["tan"],
+        **used,  # type: ignore[arg-type]
+    )

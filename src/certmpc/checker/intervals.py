@@ -1,0 +1,252 @@
+"""The C of NAME_enclose_limits, which encloses each run-time limit of the inputs by interval arithmetic.
+
+A limit is taken as one polynomial in scheduling, disturbances and references. Its terms are arranged so that a
+switch at 0 or 1 leaves the other signals exact: then two limits that are equal come out as the same point.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.checker.definitions import Definition
+from certmpc.checker.functions import C_NAMES
+from certmpc.codegen.syntax import at_least, at_most, comment, literal
+from certmpc.problem.coefficients import Atom, Monomial, Polynomial
+from certmpc.problem.enclosure import LARGE_ANGLE_ERROR, ROUNDOFFS, SMALL_ANGLE_ERROR, UNIT_ROUNDOFF
+from certmpc.problem.interpolation import Table
+from certmpc.problem.model import Problem
+from certmpc.problem.outward import Interval
+
+_NAMES = C_NAMES | {"abs": "magnitude", "min": "lesser", "max": "greater"}
+_NEEDS = {
+    "product": ("negation",),
+    "quotient": ("product",),
+    "lookup": ("sum", "quotient"),
+    "widening": ("sum",),
+    "sqrt": ("widening", "product"),
+    **dict.fromkeys(("exp", "log", "atan", "tanh", "sin", "cos"), ("widening", "clipping")),
+}
+_RISING = {  # where the domain starts; an argument and its exact value; the ends of the range
+    "exp": ("-FLT_MAX", "0.0f", "1.0f", "0.0f", "FLT_MAX"),
+    "log": ("FLT_MIN", "1.0f", "0.0f", "-FLT_MAX", "FLT_MAX"),
+    "atan": ("-FLT_MAX", "0.0f", "0.0f", "-FLT_MAX", "FLT_MAX"),
+    "tanh": ("-FLT_MAX", "0.0f", "0.0f", "-1.0f", "1.0f"),
+}
+
+
+@dataclass(frozen=True)
+class Operations:
+    """Which parts of intervals.c.j2 are printed."""
+
+    negation: bool
+    sum: bool
+    product: bool
+    quotient: bool
+    abs: bool
+    clipping: bool
+    widening: bool
+
+
+@dataclass(frozen=True)
+class Extension:
+    """The function `name` of intervals, made from a `function` of floats that has the relative `error`."""
+
+    name: str
+    function: str
+    error: str
+
+
+@dataclass(frozen=True)
+class RisingExtension(Extension):
+    domain_start: str
+    anchor: str
+    anchor_value: str
+    least: str
+    most: str
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A table, as initialisers of the C's table_piece."""
+
+    name: str
+    pieces: list[str]
+
+
+@dataclass(frozen=True)
+class Row:
+    value: str
+    label: str
+
+
+@dataclass(frozen=True)
+class Limits:
+    previewed: bool
+    definitions: list[Definition]
+    rows: list[Row]
+    operations: Operations
+    extremes: list[Extension]
+    root: Extension | None
+    rising: list[RisingExtension]
+    waves: list[Extension]
+    tables: list[Pieces]
+    small_angle_error: str = literal(SMALL_ANGLE_ERROR)
+    large_angle_error: str = literal(LARGE_ANGLE_ERROR)
+
+
+class _Term(NamedTuple):
+    """factor x monomial, and times (1 - switch) if there is one."""
+
+    factor: float
+    monomial: Monomial
+    switch: int | None
+
+
+class LimitWriter:
+    """Gives `limits`, and in `used` the operations and the functions that they call. No step is done twice."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.used: set[str] = set()
+        self._problem, self._atoms = problem, problem.coefficients.atoms
+        self._definitions: dict[str, Definition] = {}  # by their values
+        self._values: dict[int, str] = {}  # of the atoms
+        self._tables: dict[Table, Pieces] = {}
+        self._previewed = False
+
+        # The disturbances and the references count as further atoms.
+        layout, start = problem.layout, max(self._atoms, default=len(problem.scheduling)) + 1
+        signals = zip(
+            problem.disturbances + problem.references, [*layout.disturbance[0], *layout.reference[0]], strict=True
+        )
+        self._parameters = dict(enumerate(zip(problem.scheduling, layout.scheduling[0], strict=True)))
+        self._parameters |= dict(enumerate(signals, start))
+        columns: list[Monomial] = [*((number,) for number in self._parameters if number >= start), ()]
+        rows = [
+            Row(self._polynomial(tuple(self._terms_of(row, columns))), comment(f"{problem.inputs[i].name}, {side}"))
+            for row, (i, side) in enumerate(problem.varying_limits)
+        ]
+
+        used = self.used
+        self.limits = Limits(
+            previewed=self._previewed,
+            definitions=list(self._definitions.values()),
+            rows=rows,
+            operations=Operations(**{name: name in used for name in Operations.__annotations__}),
+            extremes=[Extension(_name(f), f"{problem.name}_{f}", "0.0f") for f in ("min", "max") if f in used],
+            root=Extension(*_extension("sqrt")) if "sqrt" in used else None,
+            rising=[RisingExtension(*_extension(f), *facts) for f, facts in _RISING.items() if f in used],
+            waves=[Extension(*_extension(f)) for f in ("sin", "cos") if f in used],
+            tables=list(self._tables.values()),
+        )
+
+    def _terms_of(self, row: int, columns: list[Monomial]) -> Iterator[tuple[Monomial, float]]:
+        limit, entries = self._problem.limit_map[row], self._problem.coefficients.entries
+        for column, slot, constant in zip(columns, limit.slots, limit.constant, strict=True):
+            for monomial, factor in entries[slot] if slot >= 0 else [((), float(constant))]:
+                if factor:
+                    yield monomial + column, factor
+
+    def _polynomial(self, polynomial: Polynomial) -> str:
+        terms = [self._term(term) for term in _with_switches(polynomial)] or [self._constant(0.0)]
+        return reduce(lambda total, term: self._apply("sum", total, term), terms)
+
+    def _term(self, term: _Term) -> str:
+        """A division comes last, and is one step: 100 / v is exact at v = 5, although 1 / v is not."""
+        divisors = [n for n in term.monomial if n in self._atoms and self._atoms[n].function == "reciprocal"]
+        factors = [self._atom(n) for n in term.monomial if n not in divisors]
+        if term.switch is not None:
+            factors.append(self._apply("sum", self._constant(1.0), self._apply("negation", self._atom(term.switch))))
+        if not factors:
+            value, is_negated = self._constant(term.factor), False
+        else:
+            factors += [self._constant(abs(term.factor))] if abs(term.factor) != 1.0 else []
+            value, is_negated = reduce(lambda a, b: self._apply("product", a, b), factors), term.factor < 0
+        for number in divisors:
+            value = self._apply("quotient", value, self._polynomial(self._atoms[number].arguments[0]))
+        return self._apply("negation", value) if is_negated else value
+
+    def _atom(self, number: int) -> str:
+        if number not in self._values:
+            self._values[number] = self._call(self._atoms[number]) if number in self._atoms else self._read(number)
+        return self._values[number]
+
+    def _read(self, number: int) -> str:
+        signal, column = self._parameters[number]
+        self._previewed |= signal.preview
+        index = f"{column} + k" if signal.preview else column
+        return self._define(f"interval_of(point->values[{index}])", comment(signal.name))
+
+    def _call(self, atom: Atom) -> str:
+        arguments = [self._polynomial(argument) for argument in atom.arguments]
+        if atom.table:
+            table = self._tables.setdefault(atom.table, Pieces(f"pieces{len(self._tables)}", _pieces(atom.table)))
+            whole = f"between({_ends(min(atom.table.values), max(atom.table.values))})"
+            return self._apply("lookup", table.name, str(len(table.pieces)), whole, *arguments)
+        if atom.function == "group":
+            return arguments[0]
+        if atom.function == "reciprocal":
+            return self._apply("quotient", self._constant(1.0), *arguments)
+        if atom.function == "tan":
+            return self._apply("quotient", self._apply("sin", *arguments), self._apply("cos", *arguments))
+        return self._apply(atom.function, *arguments)
+
+    def _constant(self, value: float) -> str:
+        return self._define(f"between({_ends(value, value)})")
+
+    def _apply(self, operation: str, *arguments: str) -> str:
+        self._use(operation)
+        return self._define(f"{_name(operation)}({', '.join(arguments)})")
+
+    def _use(self, operation: str) -> None:
+        self.used.add(operation)
+        for needed in _NEEDS.get(operation, ()):
+            self._use(needed)
+
+    def _define(self, value: str, label: str = "") -> str:
+        fresh = Definition(f"x{len(self._definitions)}", value, "interval", label)
+        return self._definitions.setdefault(value, fresh).name
+
+
+def _with_switches(polynomial: Polynomial) -> Iterator[_Term]:
+    """The terms by rising degree, with each pair f m - f m c put back as f m (1 - c), which is exactly 0 at c = 1."""
+    left = dict(sorted(polynomial, key=lambda term: len(term[0])))
+    while left:
+        monomial = next(iter(left))
+        factor, switch = left.pop(monomial), None
+        for other in (other for other, f in left.items() if f == -factor and len(other) == len(monomial) + 1):
+            switch = next((c for i, c in enumerate(other) if other[:i] + other[i + 1 :] == monomial), None)
+            if switch is not None:
+                del left[other]
+                break
+        yield _Term(factor, monomial, switch)
+
+
+def _name(operation: str) -> str:
+    return f"interval_{_NAMES.get(operation, operation)}"
+
+
+def _extension(function: str) -> tuple[str, str, str]:
+    """Half a roundoff more covers that the C scales the error by the computed value, in float32."""
+    return _name(function), C_NAMES[function], literal((ROUNDOFFS[function] + 0.5) * UNIT_ROUNDOFF)
+
+
+def _ends(low: float, high: float) -> str:
+    return f"{at_most(float(low))}, {at_least(float(high))}"
+
+
+def _pieces(table: Table) -> list[str]:
+    """For a table of one argument. The flat pieces beyond its ends may have any width."""
+    (points,) = map(np.array, table.points)
+    starts, values = np.append(points[0], points), np.concatenate([table.array[:1], table.array, table.array[-1:]])
+    widths = (np.concatenate([[1.0], end, [1.0]]) for end in _differences(points))
+    ranges = np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:])
+    fields = [(starts, starts), tuple(widths), (values[:-1], values[:-1]), _differences(values), ranges]
+    return ["{" + ", ".join(f"{{{_ends(low[i], high[i])}}}" for low, high in fields) + "}" for i in range(len(starts))]
+
+
+def _differences(numbers: Array) -> Interval:
+    return Interval(numbers[1:], numbers[1:]).plus(Interval(-numbers[:-1], -numbers[:-1]))

@@ -1,0 +1,49 @@
+"""NAME_model.c: the trusted file that reads the parameters, and evaluates the model and the limits at them."""
+
+from dataclasses import dataclass
+
+from certmpc.arrays import Array
+from certmpc.checker.functions import Functions, functions_for
+from certmpc.checker.intervals import Limits, LimitWriter
+from certmpc.checker.schedule import Schedule, ScheduleWriter, Tables
+from certmpc.codegen.render import render
+from certmpc.codegen.syntax import identifiers
+from certmpc.problem.model import Problem
+
+
+@dataclass(frozen=True)
+class Field:
+    """A member of NAME_params, and the column of its first value."""
+
+    name: str
+    column: int
+
+
+@dataclass(frozen=True)
+class Model:
+    held: list[Field]
+    previewed: list[Field]
+    previous: list[str]
+    functions: Functions
+    tables: Tables
+    schedule: Schedule | None
+    limits: Limits | None
+
+
+def model_source(problem: Problem, domain: Array) -> str:
+    """`domain` (2, n_scheduling) has the lowest and the highest float32 values that NAME_schedule accepts."""
+    fields: dict[bool, list[Field]] = {False: [], True: []}
+    for signal, name in zip(problem.signals, identifiers([s.name for s in problem.signals], problem.name), strict=True):
+        fields[signal.preview].append(Field(name, problem.columns.index(problem.columns_of(signal)[0])))
+    scheduled, limited = ScheduleWriter(problem, domain), LimitWriter(problem)
+    called = {atom.function for atom in problem.coefficients.atoms.values()} | limited.used
+    model = Model(
+        held=fields[False],
+        previewed=fields[True],
+        previous=[f"values[{column}]" if column >= 0 else "0.0f" for column in problem.layout.previous],
+        functions=functions_for(called, bits=bool(problem.varying_limits)),
+        tables=scheduled.tables,
+        schedule=scheduled.schedule,
+        limits=limited.limits if problem.varying_limits else None,
+    )
+    return render("checker/templates/model.c", problem.name, model=model)
