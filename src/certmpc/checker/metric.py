@@ -1,21 +1,125 @@
-"""The metric M <= Hessian in which the checker measures the Lagrangian's gradient."""
+"""The metric M <= Hessian in which the checker measures the Lagrangian's gradient, with a proof of that order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.checker.domain import Domain
+from certmpc.errors import CertmpcError
 from certmpc.problem import Problem
-from certmpc.problem.qp import condense, input_hessian
+from certmpc.problem.convexity import is_definite
+from certmpc.problem.qp import responses
+from certmpc.problem.stage import Squares
+
+FLOAT64_ERROR = 2.0**-44  # 512 roundings in float64: of a sum of products, and of the model's own numbers
+_LEAST_PROVED = 0.25  # of W Hessian W', whose eigenvalues are 1 but for rounding
 
 
-def whitening(problem: Problem) -> Array:
-    """The lower triangular W, (n, n), with r' M^-1 r = |W r|^2.
+class UncertifiableError(CertmpcError):
+    """No checker can be made for the problem. The message is the cause, without the file's name."""
 
-    M is the part of the Hessian that R and R_rate give if the problem is `scheduled`, and else all of it.
+
+@dataclass(frozen=True)
+class Metric:
+    """r' Hessian^-1 r <= |W r|^2 on the whole domain, for the lower triangular W = `whitening`, (n, n).
+
+    If `complete`, M has the outputs' part of the Hessian too, and else only what R and R_rate give.
     """
+
+    whitening: Array
+    complete: bool
+
+    @property
+    def diagonal(self) -> bool:
+        return not np.tril(self.whitening, -1).any()
+
+
+def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metric:
+    """M leaves out the errors whose slope is scheduled, and takes scheduled weights at their least."""
+    slopes = (problem.dynamics, problem.tracking.errors, problem.terminal_tracking.errors)
+    constant = not any(matrix[:, problem.stack.moving].scheduled for matrix in slopes)
+    for complete in (True, False) if constant else (False,):
+        with np.errstate(all="ignore"):
+            whitening = _inverse_root(problem, domain, complete)
+            least = _least_eigenvalue(problem, domain, transitions, complete, whitening)
+        if least >= _LEAST_PROVED:
+            return Metric(whitening / np.sqrt(min(least, 1.0)), complete)
+    if constant:
+        raise UncertifiableError(
+            "cost: the Hessian's curvature cannot be proved: the plant grows too fast over the horizon, or a "
+            "scheduled weight reaches 0; make R + R_rate positive definite"
+        )
+    raise UncertifiableError(
+        "cost: with scheduled dynamics or outputs the checker takes its curvature from R and R_rate, "
+        "so their sum must be positive definite"
+    )
+
+
+def weight_root(weight: Array) -> Array:
+    """F with F'F = 2 weight, up to rounding."""
+    if not np.count_nonzero(weight - np.diag(np.diag(weight))):
+        return np.diag(np.sqrt(2 * np.abs(np.diag(weight))))
+    scale = np.sqrt(np.where(np.diag(weight) > 0, np.diag(weight), 1.0))
+    values, vectors = np.linalg.eigh(2 * weight / scale / scale[:, None])
+    return np.asarray(np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale)
+
+
+def _kept(problem: Problem, complete: bool, k: int) -> tuple[Squares, ...]:
+    return (problem.effort, problem.tracking_at(k)) if complete else (problem.effort,)
+
+
+def _responses(problem: Problem, complete: bool, directions: Array) -> Iterator[Array]:
+    coefficients = np.zeros((1, problem.horizon, len(problem.coefficients)))  # no error that is kept reads them
+    for response in responses(problem, coefficients, directions):
+        if not complete:
+            response[0, : problem.stack["next"].stop] = 0.0
+        yield response[0]
+
+
+def _inverse_root(problem: Problem, domain: Domain, complete: bool) -> Array:
+    """By QR of the weighted errors' slopes, which loses half as many digits as Cholesky's factorisation of M."""
     from scipy.linalg import solve_triangular
 
-    middle = problem.ranges.mean(axis=0)[None]
-    metric = input_hessian(problem) if problem.scheduled else condense(problem, middle).hessian[0]
-    inverse = solve_triangular(np.linalg.cholesky(metric), np.eye(problem.n_plan), lower=True)
-    # A factorisation is only approximate: stretch W until W M W' >= I holds as computed.
-    return np.asarray(inverse / np.sqrt(min(1.0, np.linalg.eigvalsh(inverse @ metric @ inverse.T)[0])))
+    n, nu, effort = problem.n_free, problem.n_inputs, domain.least(problem.effort.weight)
+    if not complete and not is_definite(effort[:nu, :nu] + effort[nu:, nu:]):
+        return np.full((n, n), np.nan)
+    slopes = [
+        weight_root(domain.least(squares.weight)) @ squares.errors.constant[:, problem.stack.moving] @ response
+        for k, response in enumerate(_responses(problem, complete, np.eye(n)))
+        for squares in _kept(problem, complete, k)
+    ]
+    factor = np.vstack(slopes)
+    if np.all(np.count_nonzero(factor, axis=1) <= 1):
+        return np.diag(np.linalg.norm(factor, axis=0) ** -1.0)
+    root = np.linalg.qr(factor, mode="r") if np.isfinite(factor).all() else np.zeros((n, n))
+    if not np.diag(root).all():
+        return np.full((n, n), np.nan)
+    return np.asarray(solve_triangular(root.T * np.sign(np.diag(root)), np.eye(n), lower=True))
+
+
+def _least_eigenvalue(problem: Problem, domain: Domain, transitions: Array, complete: bool, whitening: Array) -> float:
+    """A lower bound on the eigenvalues of W M W', which allows for every float64 rounding on the way."""
+    stack, n = problem.stack, problem.n_free
+    steps = list(_responses(problem, complete, whitening.T))
+
+    # Simulate the columns of W', and bound what rounding does to the states.
+    sizes = np.max(np.abs(steps), axis=0)
+    deviation = FLOAT64_ERROR * sizes
+    if complete:
+        carried = transitions.sum(axis=0) @ np.abs(problem.dynamics.constant[:, stack.moving]) @ deviation
+        deviation[stack["x"]] += carried
+        deviation[stack["next"]] += carried
+
+    # Add up W M W', and beside it a bound on the error of each of its entries.
+    gram, error = np.zeros((n, n)), np.zeros((n, n))
+    for k, response in enumerate(steps):
+        for squares in _kept(problem, complete, k):
+            matrix, weight = squares.errors.constant[:, stack.moving], 2 * domain.least(squares.weight)
+            slope, slack = matrix @ response, np.abs(matrix) @ deviation
+            gram += slope.T @ weight @ slope
+            error += (2 * slack + FLOAT64_ERROR * np.abs(slope)).T @ np.abs(weight) @ (np.abs(slope) + slack)
+    if not np.isfinite(error).all():
+        return -np.inf
+    return float(np.linalg.eigvalsh(gram)[0] - np.linalg.norm(error) - FLOAT64_ERROR * n * np.linalg.norm(gram))

@@ -1,43 +1,29 @@
 """The forward and adjoint passes that give the Lagrangian's gradient, as lists of linear statements.
 
 The C is printed from these statements and the rounding margin is derived from them, so the two cannot
-drift apart. At step k the statements read
+drift apart. At step k the statements read the stack of `problem.stage`, and
 
-    x, next      the states x_k and x_{k+1}
-    u, last      the inputs u_k and u_{k-1}
-    w, ref, one  the disturbances, the references and the number 1
-    bound_price, rate_price, price    the multipliers of the input bounds, rate limits and other constraints
-    costate, later                    what the adjoint pass carries back from step k + 1, 0 at first
+    bound_multiplier, rate_multiplier, multiplier   of the inputs' bounds, their rates and the other constraints
+    future_x, future_u   the derivatives of step k + 1 and later by its x and its `last`; 0 at first
+    future_delayed       the derivative of step k + delay by its `delayed`
+    held                 the residual of step k + 1, where that step holds the same move
 
-and give `next`, the constraints' `value` and the `residual`, the Lagrangian's derivative by u_k.
+They give `next`, the constraints' `value`, the `linear_cost`, and the `residual`: the Lagrangian's derivative
+by u_k and by the steps that hold it.
 """
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from certmpc.codegen.statements import Statement, Term
+from certmpc.problem.model import Problem
+from certmpc.problem.stage import ONE, LinearMap, Squares, Variable
 
-from certmpc.problem.model import LinearMap, Problem, Tracking
-
-Variable: TypeAlias = tuple[str, int]
-ONE: Variable = ("one", 0)
-PRICES = ("bound_price", "rate_price", "price")
-GIVEN = ("x", "next", "u", "last", "w", "ref", "one", *PRICES)
-RESULTS = ("next", "value", "residual")
-
-
-class Term(NamedTuple):
-    """`source` times the scheduled coefficient `slot`, or times `factor` where the slot is -1."""
-
-    source: Variable
-    factor: float = 1.0
-    slot: int = -1
-
-
-class Statement(NamedTuple):
-    target: Variable
-    terms: tuple[Term, ...]
+MULTIPLIERS = ("bound_multiplier", "rate_multiplier", "multiplier")
+GIVEN = ("x", "next", "u", "last", "delayed", "w", "ref", "one", *MULTIPLIERS)
+CARRIED = ("future_x", "future_u")
+_RESULTS = ("next", "value", "residual")
+_COSTS = ("linear_cost", "weighted_error", "weighted_effort")
 
 
 @dataclass(frozen=True)
@@ -54,89 +40,115 @@ class Passes:
         return self.stage + self.terminal + self.adjoint
 
 
-def gradient_passes(problem: Problem, zero: Collection[str] = ()) -> Passes:
-    """The passes, without the terms of the names in `zero` and without whatever is then unused."""
-    advance = [Statement(("next", i), row_terms(problem, problem.dynamics, i)) for i in range(problem.n_states)]
-    stage = _stage(problem, problem.tracking, problem.n_path_constraints)
-    terminal = _stage(problem, problem.terminal_tracking, len(problem.constraints))
-    groups = [advance, list(stage), list(terminal), list(_adjoint(problem))]
-    return Passes(*_pruned(groups, [name for name in GIVEN if name not in zero]))
+def gradient_passes(problem: Problem, zero: Collection[str] = (), costs: bool = False) -> Passes:
+    """The passes, without the terms of the names in `zero` and without whatever is then unused.
+
+    With `costs` they also give all that the plan's cost is made of.
+    """
+    groups = [
+        list(product("next", problem.dynamics, problem.stack.variables)),
+        list(_stage(problem, problem.tracking, problem.n_path_constraints)),
+        list(_stage(problem, problem.terminal_tracking, len(problem.constraints))),
+        list(_adjoint(problem)),
+    ]
+    given = [name for name in GIVEN if name not in zero]
+    return Passes(*_pruned(groups, given, _RESULTS + (_COSTS if costs else ())))
 
 
-def row_terms(problem: Problem, linear_map: LinearMap, row: int, state: str = "x") -> tuple[Term, ...]:
-    sizes = {state: problem.n_states, "u": problem.n_inputs, "w": len(problem.disturbances), "one": 1}
-    sources = [(name, i) for name, size in sizes.items() for i in range(size)]
-    return tuple(term for j, source in enumerate(sources) for term in _entry(linear_map, row, j, source))
+def product(target: str, matrix: LinearMap, sources: list[Variable], factor: float = 1.0) -> Iterator[Statement]:
+    """target = factor * matrix * sources"""
+    for i in range(len(matrix)):
+        yield Statement((target, i), _terms(matrix[i], sources, factor))
 
 
-def _entry(linear_map: LinearMap, row: int, column: int, source: Variable) -> list[Term]:
-    slot = int(linear_map.slots[row, column])
-    return [Term(source, 1.0, slot)] if slot >= 0 else _scaled(source, linear_map.constant[row, column])
+def _terms(entries: LinearMap, sources: list[Variable], factor: float = 1.0) -> tuple[Term, ...]:
+    """One row or one column of a map, applied to the sources."""
+    return tuple(
+        Term(source, factor, slot) if slot >= 0 else Term(source, factor * constant)
+        for source, constant, slot in zip(sources, entries.constant.tolist(), entries.slots.tolist(), strict=True)
+        if slot >= 0 or constant != 0.0
+    )
 
 
-def _scaled(source: Variable, factor: float) -> list[Term]:
-    return [Term(source, float(factor))] if factor != 0.0 else []
+def _weighted(problem: Problem, squares: Squares, errors: str, weighted: str) -> Iterator[Statement]:
+    yield from product(errors, squares.errors, problem.stack.variables)
+    yield from product(weighted, squares.weight, [(errors, j) for j in range(len(squares.errors))], 2.0)
 
 
-def _column(linear_map: LinearMap, column: int, name: str, rows: Collection[int] | None = None) -> list[Term]:
-    """One entry of the transposed map, applied to the variable `name`."""
-    rows = range(len(linear_map)) if rows is None else rows
-    return [term for row in rows for term in _entry(linear_map, row, column, (name, row))]
+def _through(problem: Problem, variable: Variable, matrix: LinearMap, name: str) -> tuple[Term, ...]:
+    """What the derivatives `name` by a map's rows add to the derivative by one of its variables."""
+    column = matrix[:, problem.stack.variables.index(variable)]
+    return _terms(column, [ONE if name == "one" else (name, j) for j in range(len(matrix))])
 
 
-def _twice(weight: Collection[float], name: str) -> list[Term]:
-    return [term for j, factor in enumerate(weight) for term in _scaled((name, j), 2.0 * factor)]
+def _direct(problem: Problem, variable: Variable, tracking: Squares, n_constraints: int) -> tuple[Term, ...]:
+    """The derivative by a variable of one step's tracking cost, linear cost and constraints."""
+    return (
+        *_through(problem, variable, tracking.errors, "weighted_error"),
+        *_through(problem, variable, problem.linear_cost, "one"),
+        *_through(problem, variable, problem.constraint_map[:n_constraints], "multiplier"),
+    )
 
 
-def _stage(problem: Problem, tracking: Tracking, n_constraints: int) -> Iterator[Statement]:
-    """`slope`: the derivative by x_{k+1} of all that comes after u_k."""
-    for j, selected in enumerate(tracking.selector):
-        reference = [term for r, factor in enumerate(selected) for term in _scaled(("ref", r), -factor)]
-        yield Statement(("error", j), (*row_terms(problem, tracking.outputs, j, "next"), *reference))
-    for j, weight in enumerate(tracking.weight):
-        yield Statement(("pull", j), tuple(_twice(weight, "error")))
-    on_next = [j for j in range(n_constraints) if problem.constraints[j].kind != "mixed"]
-    for j in range(n_constraints):
-        state = "next" if j in on_next else "x"
-        yield Statement(("value", j), row_terms(problem, problem.constraint_map, j, state))
+def _stage(problem: Problem, tracking: Squares, n_constraints: int) -> Iterator[Statement]:
+    """`costate`: the derivative by x_{k+1} of all that comes after u_k."""
+    yield from _weighted(problem, tracking, "error", "weighted_error")
+    yield from product("value", problem.constraint_map[:n_constraints], problem.stack.variables)
     for i in range(problem.n_states):
-        terms = _column(tracking.outputs, i, "pull") + _column(problem.constraint_map, i, "price", on_next)
-        yield Statement(("slope", i), (Term(("costate", i)), *terms))
+        terms = _direct(problem, ("next", i), tracking, n_constraints)
+        yield Statement(("costate", i), (Term(("future_x", i)), *terms))
 
 
 def _adjoint(problem: Problem) -> Iterator[Statement]:
-    """`tension`: the derivative by u_k - u_{k-1}, which acts on both inputs."""
-    mixed = [j for j, constraint in enumerate(problem.constraints) if constraint.kind == "mixed"]
+    """What has an input in it is the same at the last step: terminal constraints and `lqr` use states only."""
 
-    def through_model(column: int) -> list[Term]:
-        return _column(problem.dynamics, column, "slope") + _column(problem.constraint_map, column, "price", mixed)
+    def derivative(variable: Variable) -> tuple[Term, ...]:
+        return (
+            *_through(problem, variable, problem.effort.errors, "weighted_effort"),
+            *_through(problem, variable, problem.dynamics, "costate"),
+            *_direct(problem, variable, problem.tracking, problem.n_path_constraints),
+        )
 
-    inputs = range(problem.n_inputs)
-    for i in inputs:
-        yield Statement(("change", i), (Term(("u", i)), Term(("last", i), -1.0)))
-    for i in inputs:
-        price = [Term(("rate_price", i))] if i in problem.rated else []
-        yield Statement(("tension", i), (*price, *_twice(problem.rate_weight[i], "change")))
+    def optional(name: str, i: int, present: bool, factor: float = 1.0) -> tuple[Term, ...]:
+        return (Term((name, i), factor),) if present else ()
+
+    yield from _weighted(problem, problem.effort, "effort", "weighted_effort")
+    if problem.linear_cost.pattern.any():
+        yield from product("linear_cost", problem.linear_cost, problem.stack.variables)
     for i, entry in enumerate(problem.inputs):
-        price = [Term(("bound_price", i))] if np.isfinite([entry.lower, entry.upper]).any() else []
-        own = [Term(("tension", i)), Term(("later", i), -1.0), *price, *_twice(problem.input_weight[i], "u")]
-        yield Statement(("residual", i), (*own, *through_model(problem.n_states + i)))
-    for i in inputs:
-        yield Statement(("later", i), (Term(("tension", i)),))
+        own = (
+            *optional("rate_multiplier", i, entry.rated),
+            Term(("future_u", i)),
+            *optional("bound_multiplier", i, entry.bounded),
+            *optional("future_delayed", i, entry.delay > 0),
+            *optional("held", i, problem.n_moves < problem.horizon),
+        )
+        yield Statement(("residual", i), (*own, *derivative(("u", i))))
+    for i, entry in enumerate(problem.inputs):
+        yield Statement(("future_u", i), (*optional("rate_multiplier", i, entry.rated, -1.0), *derivative(("last", i))))
+        yield Statement(("by_delayed", i), derivative(("delayed", i)))
     for i in range(problem.n_states):
-        yield Statement(("costate", i), tuple(through_model(i)))
+        yield Statement(("future_x", i), derivative(("x", i)))
 
 
-def _pruned(groups: list[list[Statement]], given: Collection[str]) -> list[tuple[Statement, ...]]:
+def writer_of(variable: Variable) -> Variable:
+    """The target, at a later step, whose value a statement reads under this name."""
+    name, index = variable
+    return {"future_delayed": "by_delayed", "held": "residual"}.get(name, name), index
+
+
+def _pruned(
+    groups: list[list[Statement]], given: Collection[str], results: Collection[str]
+) -> list[tuple[Statement, ...]]:
     everything = [statement for group in groups for statement in group]
     nonzero: set[Variable] = set()
 
     def kept(statement: Statement) -> tuple[Term, ...]:
-        return tuple(term for term in statement.terms if term.source[0] in given or term.source in nonzero)
+        return tuple(term for term in statement.terms if term.source[0] in given or writer_of(term.source) in nonzero)
 
     while fresh := {s.target for s in everything if s.target not in nonzero and kept(s)}:
         nonzero |= fresh
-    live = {s.target for s in everything if s.target[0] in RESULTS}
-    while fresh := {term.source for s in everything if s.target in live for term in kept(s)} - live:
+    live = {s.target for s in everything if s.target[0] in _RESULTS or (s.target[0] in results and s.target in nonzero)}
+    while fresh := {writer_of(term.source) for s in everything if s.target in live for term in kept(s)} - live:
         live |= fresh
     return [tuple(Statement(s.target, kept(s)) for s in group if s.target in live) for group in groups]

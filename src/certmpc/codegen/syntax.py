@@ -48,6 +48,11 @@ def at_most(value: float) -> str:
     return literal(-float(at_least(-value)[:-1]))
 
 
+def plus(text: str, value: float) -> str:
+    """text + value, or the text alone for 0."""
+    return f"{text} {'-' if value < 0 else '+'} {literal(abs(value))}" if value else text
+
+
 def weighted_sum(terms: Iterable[tuple[float, str]]) -> str:
     """factor * text + ..., without factors of 1. An empty text stands for 1."""
     parts = []

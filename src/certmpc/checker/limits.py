@@ -1,0 +1,192 @@
+"""The inputs' own limits in C. They are tested exactly, and clipping meets them exactly.
+
+A constant limit is a literal. One that varies is an entry of `limits`, in which the step has put its roundings.
+"""
+
+import math
+from dataclasses import dataclass
+
+from certmpc.codegen.syntax import at_least, at_most, literal, plus
+from certmpc.problem.enclosure import UNIT_ROUNDOFF
+from certmpc.problem.model import Input, Problem
+
+# last + reach is rounded once, and its test once more: a reach stays short of its rate by these shares.
+SHORTFALL_OF_RATE = 8 * UNIT_ROUNDOFF
+SHORTFALL_OF_INPUT = 1.25 * UNIT_ROUNDOFF
+WIDENING = 6 * UNIT_ROUNDOFF  # of a limit that a slack is taken against: for the change's and the products' rounding
+_SMALL_SHORTFALL = 1e-3  # of the rate: so much is given up for a reach that is a literal
+_NEAR_ZERO = 1e-30  # a limit below this is as good as 0, where a flushed subnormal could cross it
+_UPPER_SIDES = ("upper", "up")
+
+
+@dataclass(frozen=True)
+class Clip:
+    """u[index] is clipped to each pair of a floor and a ceiling in turn."""
+
+    index: int
+    pairs: list[tuple[str | None, str | None]]
+
+
+@dataclass(frozen=True)
+class InputRow:
+    """A bound or a rate of one input: `holds` tests it, and `complementarity` is its multiplier times its slack."""
+
+    multiplier: str
+    signed: str
+    holds: str
+    complementarity: str
+
+
+@dataclass(frozen=True)
+class InputCheck:
+    name: str
+    rows: list[InputRow]
+
+
+@dataclass(frozen=True)
+class VaryingPair:
+    """Two limits of one input, of which at least one varies. `lower` and `upper` number those that do."""
+
+    lower: int | None
+    upper: int | None
+    outer_lower: str
+    outer_upper: str
+
+
+class InputLimits:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.prefix = problem, problem.name
+        signals = [*problem.disturbances, *problem.references]
+        used = [signal for signal, column in zip(signals, problem.limit_map.pattern.T, strict=False) if column.any()]
+        slots = [int(slot) for slot in problem.limit_map.slots.flat if slot >= 0]
+        used += [problem.scheduling[i] for i in problem.coefficients.variables(slots)]
+        self.previewed = any(signal.preview for signal in used)
+        self.blocked = problem.n_moves < problem.horizon
+
+    @property
+    def entries(self) -> int:
+        """Of `point->limits`: one for each move if they are previewed, and with blocks one more for step 0."""
+        return self.problem.n_moves + self.blocked if self.previewed else 1
+
+    @property
+    def first_entry(self) -> int:
+        """The entry with the limits of step 0 alone."""
+        return self.problem.n_moves if self.previewed and self.blocked else 0
+
+    @property
+    def has_zero(self) -> bool:
+        """Whether a subnormal input could pass for 0 at a limit."""
+        ends = (end for entry in self.problem.inputs for end in (entry.lower, entry.upper))
+        return bool(self.problem.varying_limits) or any(abs(end) < _NEAR_ZERO for end in ends)
+
+    def end(self, i: int, side: str, rounding: str) -> str | None:
+        """A limit as C, rounded to its "inner" or "outer" side, or as the step will "clip" to it."""
+        entry = self.problem.inputs[i]
+        if side in entry.varying:
+            return f"limits[{self.problem.varying_limits.index((i, side))}].{rounding}"
+        value, upper = getattr(entry, side), side in _UPPER_SIDES
+        if not math.isfinite(value):
+            return None
+        if rounding != "outer":
+            return at_most(value) if upper else at_least(value)
+        room = WIDENING * abs(value) if side in ("down", "up") else 0.0
+        return at_least(value + room) if upper else at_most(value - room)
+
+    def clips(self) -> list[Clip]:
+        """Rates first, then bounds that vary, then constant bounds, which so win any conflict."""
+        clips = []
+        for i, entry in enumerate(self.problem.inputs):
+            pairs = [(self._reached(i, "down"), self._reached(i, "up"))]
+            for varying in (True, False):
+                lower, upper = (self.end(i, s, "clip") if (s in entry.varying) == varying else None for s in ("lower", "upper"))
+                pairs.append((lower, upper))
+            clips.append(Clip(i, [pair for pair in pairs if any(pair)]))
+        return clips
+
+    def checks(self, u: str, last: str) -> list[InputCheck]:
+        """`u` and `last` name the arrays of the inputs themselves, not of their deviations."""
+        return [
+            InputCheck(
+                entry.name,
+                [self._bound_row(i, f"{u}[{i}]")] * entry.bounded
+                + ([self._rate_row(i, f"{u}[{i}]", f"{last}[{i}]")] if entry.rated else []),
+            )
+            for i, entry in enumerate(self.problem.inputs)
+            if entry.bounded or entry.rated
+        ]
+
+    def varying_pairs(self) -> list[VaryingPair]:
+        pairs, numbers = [], {limit: number for number, limit in enumerate(self.problem.varying_limits)}
+        for i in range(self.problem.n_inputs):
+            for low, high in (("lower", "upper"), ("down", "up")):
+                ends = self.end(i, low, "outer"), self.end(i, high, "outer")
+                if ends[0] and ends[1] and {(i, low), (i, high)} & numbers.keys():
+                    pairs.append(VaryingPair(numbers.get((i, low)), numbers.get((i, high)), ends[0], ends[1]))
+        return pairs
+
+    def _reached(self, i: int, side: str) -> str | None:
+        """How far the input may go from last[i]."""
+        entry, limit = self.problem.inputs[i], self.end(i, side, "clip")
+        sign, reach = 1 if side == "up" else -1, constant_reach(entry, side)
+        if reach is not None:
+            return plus(f"last[{i}]", sign * float(at_most(reach)[:-1]))
+        outward = f"{limit}" if sign > 0 else f"-({limit})"
+        return limit and f"last[{i}] {'+' if sign > 0 else '-'} {self.prefix}_reach({outward}, last[{i}])"
+
+    def _bound_row(self, i: int, u: str) -> InputRow:
+        entry, multiplier = self.problem.inputs[i], f"bound_multiplier[{i}]"
+        lower, upper = self.end(i, "lower", "inner"), self.end(i, "upper", "inner")
+        signed = signed_multiplier(self.prefix, f"bound_multipliers[{i}]", lower, upper)
+        if entry.lower == -entry.upper and math.isfinite(entry.upper):
+            slack = self._symmetric_slack(multiplier, u, entry.upper)
+            return InputRow(multiplier, signed, f"{self.prefix}_abs({u}) <= {upper}", slack)
+        holds = _all([lower and f"{u} >= {lower}", upper and f"{u} <= {upper}"])
+        return InputRow(multiplier, signed, holds, self._slack(multiplier, u, i, "lower", "upper"))
+
+    def _rate_row(self, i: int, u: str, last: str) -> InputRow:
+        """The test is strict, so that the rounding of the change hides nothing."""
+        entry, multiplier, change = self.problem.inputs[i], f"rate_multiplier[{i}]", f"({u} - {last})"
+        down, up = self.end(i, "down", "inner"), self.end(i, "up", "inner")
+        signed = signed_multiplier(self.prefix, f"rate_multipliers[{self.problem.rated.index(i)}]", down, up)
+        if entry.down == -entry.up and math.isfinite(entry.up):
+            slack = self._symmetric_slack(multiplier, change, entry.up)
+            return InputRow(multiplier, signed, f"{self.prefix}_abs{change} < {up}", slack)
+
+        def test(limit: str | None, side: str, strict: str, exact: str) -> str | None:
+            """A limit that may be 0 is also met by an input that does not move toward it at all."""
+            if limit is None or _NEAR_ZERO <= abs(getattr(entry, side)) < math.inf:
+                return limit and f"{change} {strict} {limit}"
+            still = f"{self.prefix}_order({u}) {exact} {self.prefix}_order({last})"
+            return f"({change} {strict} {limit}) || ((0.0f {exact} {limit}) && ({still}))"
+
+        holds = _all([test(down, "down", ">", ">="), test(up, "up", "<", "<=")])
+        return InputRow(multiplier, signed, holds, self._slack(multiplier, change, i, "down", "up"))
+
+    def _symmetric_slack(self, multiplier: str, value: str, limit: float) -> str:
+        return f"({self.prefix}_abs({multiplier}) * {at_least(limit * (1 + WIDENING))}) - ({multiplier} * {value})"
+
+    def _slack(self, multiplier: str, value: str, i: int, low: str, high: str) -> str:
+        lower, upper = self.end(i, low, "outer"), self.end(i, high, "outer")
+        limit = f"(({multiplier} > 0.0f) ? {upper} : {lower})" if lower and upper else lower or upper
+        return f"{multiplier} * ({limit} - {value})"
+
+
+def signed_multiplier(prefix: str, given: str, lower: object, upper: object, most: float | None = None) -> str:
+    """The policy's multiplier, with 0 on the side of a missing limit, and no larger than `most`."""
+    largest = None if most is None else float(at_most(most)[:-1])
+    floor, ceiling = (largest and -largest) if lower else 0.0, largest if upper else 0.0
+    given = given if floor is None else f"{prefix}_max({given}, {literal(floor)})"
+    return given if ceiling is None else f"{prefix}_min({given}, {literal(ceiling)})"
+
+
+def constant_reach(entry: Input, side: str) -> float | None:
+    """The largest change that is safely within a rate for any input near the bounds, if that loses little."""
+    rate = entry.up if side == "up" else -entry.down
+    largest = max(abs(entry.lower), abs(entry.upper)) + 2 * max(abs(entry.down), abs(entry.up))
+    shortfall = SHORTFALL_OF_RATE * rate + SHORTFALL_OF_INPUT * largest
+    return rate - shortfall if shortfall < _SMALL_SHORTFALL * rate else None
+
+
+def _all(tests: list[str | None]) -> str:
+    present = [test for test in tests if test]
+    return present[0] if len(present) == 1 else " && ".join(f"({test})" for test in present)

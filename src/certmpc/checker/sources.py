@@ -1,0 +1,171 @@
+"""The trusted files of a problem. They depend on nothing else: neither on the policy nor on the backup."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.checker import limits
+from certmpc.checker.domain import scheduling_domain
+from certmpc.checker.gap import SPLIT, gap_view
+from certmpc.checker.margins import rounding_margins
+from certmpc.checker.metric import proved_metric
+from certmpc.checker.model import model_source
+from certmpc.checker.passes import gradient_passes
+from certmpc.checker.trace import Trace
+from certmpc.checker.transitions import transition_bounds
+from certmpc.codegen.render import render
+from certmpc.codegen.syntax import identifiers
+from certmpc.problem import Problem
+
+TRUSTED = (".h", "_internal.h", ".c", "_model.c", "_checker.c")  # after the controller's name
+
+
+@dataclass(frozen=True)
+class Field:
+    """Of NAME_params."""
+
+    name: str
+    preview: bool
+    sampled: str
+
+
+@dataclass(frozen=True)
+class Interface:
+    """For public.h.j2."""
+
+    horizon: int
+    inputs: list[str]
+    fields: list[Field]
+    allowance: str
+    has_varying_limits: bool
+
+
+@dataclass(frozen=True)
+class VaryingLimits:
+    """The limits that the step works out. `upper` and `rate` say of each what kind it is."""
+
+    entries: int
+    first_entry: int
+    previewed: bool
+    by_blocks: bool
+    upper: list[int]
+    rate: list[int]
+    pairs: list[limits.VaryingPair]
+    widening: float
+
+
+@dataclass(frozen=True)
+class Shared:
+    """For internal.h.j2 and step.c.j2. `sizes` become the enumeration, and `move_of` is empty without blocks."""
+
+    sizes: Mapping[str, int]
+    coefficient_steps: str
+    n_coefficients: int
+    move_of: list[int]
+    clips: list[limits.Clip]
+    varying: VaryingLimits | None
+    flushes_plan: bool
+    may_overflow: bool
+    shortfall_of_rate: float = limits.SHORTFALL_OF_RATE
+    shortfall_of_input: float = limits.SHORTFALL_OF_INPUT
+
+
+class Checker:
+    """Proves the premises and bounds the rounding. Raises UncertifiableError where it cannot."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.limits = problem, limits.InputLimits(problem)
+        self.domain = scheduling_domain(problem)
+        transitions = transition_bounds(problem, self.domain)
+        self.metric = proved_metric(problem, self.domain, transitions)
+        self.passes = gradient_passes(problem, costs=problem.t_rel > 0)
+        self.margins = rounding_margins(Trace(problem, self.passes, self.domain, transitions), self.domain, self.metric)
+
+    @property
+    def gap_metric(self) -> Array:
+        """The W with which the checker's gap is sum(multiplier * slack) + |W r|^2 / 2, rounding aside."""
+        return self.metric.whitening * math.sqrt(1 + 1 / SPLIT)
+
+    @cached_property
+    def typical_margins(self) -> Array:
+        """(m,): of each hard constraint on states at the edge of the ranges, and 0 for the other rows."""
+        problem, margins = self.problem, self.margins
+        steps = np.array([k + 1 for k in range(problem.horizon) for _ in problem.constraints_at(k)])
+        own = margins.row_factor[: len(steps)] * margins.typical_drift * steps / problem.horizon
+        own = np.concatenate([np.zeros(problem.n_input_rows), own + margins.row_offset[: len(steps)]])
+        return np.where(problem.rows.soft, 0.0, own)
+
+    def inward(self, tightening: float) -> Array:
+        """(m,): how far inside its bounds a plan should aim, to leave so many typical margins of room.
+
+        With enough tolerance it aims as far outside, where a binding row adds nothing to the gap.
+        """
+        rows, room = self.problem.rows, tightening * self.typical_margins
+        return np.asarray(np.minimum(np.maximum(-room, room - rows.tolerance), (rows.upper - rows.lower) / 2))
+
+    def sources(self) -> dict[str, str]:
+        """File names and contents."""
+        problem, name, shared = self.problem, self.problem.name, self._shared()
+        view = gap_view(problem, self.passes, self.domain, self.metric, self.margins, self.limits)
+        texts = (
+            render("checker/templates/public.h", name, interface=self._interface()),
+            render("checker/templates/internal.h", name, shared=shared),
+            render("checker/templates/step.c", name, shared=shared),
+            model_source(problem, self.domain.ends),
+            render("checker/templates/checker.c", name, gap=view),
+        )
+        return {name + suffix: text for suffix, text in zip(TRUSTED, texts, strict=True)}
+
+    def _interface(self) -> Interface:
+        problem = self.problem
+        relative = f" + {problem.t_rel:g} * max(optimum, 0)" if problem.t_rel else ""
+        inputs = [entry.name for entry in problem.inputs]
+        allowance = f"{problem.t_max:g}{relative}"
+        return Interface(problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits))
+
+    def _fields(self) -> Iterator[Field]:
+        signals = self.problem.signals
+        for signal, name in zip(signals, identifiers([s.name for s in signals], self.problem.name), strict=True):
+            yield Field(name, signal.preview, f"{signal.low:g} to {signal.high:g} {signal.unit}")
+
+    def _shared(self) -> Shared:
+        problem, own = self.problem, self.limits
+        sides = [side for _, side in problem.varying_limits]
+        varying = VaryingLimits(
+            entries=own.entries,
+            first_entry=own.first_entry,
+            previewed=own.previewed,
+            by_blocks=own.blocked,
+            upper=[int(side in ("upper", "up")) for side in sides],
+            rate=[int(side in ("down", "up")) for side in sides],
+            pairs=own.varying_pairs(),
+            widening=limits.WIDENING,
+        )
+        previewed = any(problem.scheduling[i].preview for i in problem.coefficients.variables())
+        return Shared(
+            sizes={
+                "HORIZON": problem.horizon,
+                "N_STATES": problem.n_states,
+                "N_INPUTS": problem.n_inputs,
+                "N_PARAMETERS": len(problem.columns),
+                "N_PLAN": problem.n_plan,
+                "N_MOVES": problem.n_moves,
+                "N_FREE": problem.n_free,
+                "N_RATES": len(problem.rated),
+                "N_PATH": problem.n_path_constraints,
+                "N_INPUT_ROWS": problem.n_input_rows,
+                "N_ROWS": len(problem.rows),
+                "N_VARYING": len(sides),
+            },
+            coefficient_steps="HORIZON" if previewed else "1",
+            n_coefficients=len(problem.coefficients),
+            move_of=problem.move_of.tolist() if own.blocked else [],
+            clips=own.clips(),
+            varying=varying if sides else None,
+            flushes_plan=own.has_zero,
+            may_overflow=any(varying.rate) or not all(entry.down <= 0 <= entry.up for entry in problem.inputs),
+        )
