@@ -24,8 +24,8 @@ from certmpc.problem.outward import Interval
 _NAMES = C_NAMES | {"abs": "magnitude", "min": "lesser", "max": "greater"}
 _NEEDS = {
     "product": ("negation",),
-    "quotient": ("product",),
-    "lookup": ("sum", "quotient"),
+    "quotient": ("negation",),
+    "lookup": ("sum", "product", "quotient"),
     "widening": ("sum",),
     "sqrt": ("widening", "product"),
     **dict.fromkeys(("exp", "log", "atan", "tanh", "sin", "cos"), ("widening", "clipping")),
