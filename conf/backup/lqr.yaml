@@ -1,2 +1,2 @@
 # LQR, clipped to the inputs' bounds and rates.
-_target_: certmpc.codegen.sources.Backup
+_target_: certmpc.backup.lqr.Lqr

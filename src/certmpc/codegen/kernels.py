@@ -1,6 +1,7 @@
 """ONNX to plain C, through TVM: the graph is fused by Relax, and each kernel scheduled for a scalar FPU."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from tvm import relax, s_tir, tirx
 from tvm.relax.frontend.onnx import from_onnx
 
 from certmpc.arrays import Array
+from certmpc.codegen.render import render
 
 _ACCUMULATORS = 12  # of TriCore's 16 data registers; the others hold an input and weights
 
@@ -108,3 +110,9 @@ def _c_source(name: str, function: tirx.PrimFunc) -> str:
     body = source[source.index(") {\n") + 2 :].rstrip().replace("int32_t", "int")
     parameters = ", ".join([*(f"const float *{role}" for role in roles[:-1]), "float *result"])
     return f"LAYER static void {name}({parameters})\n{body}\n"
+
+
+def network_source(name: str, networks: Mapping[str, CompiledNetwork]) -> dict[str, str]:
+    """The C file of a controller's networks, by role. Only a radial basis calls libm, for its square root."""
+    libm = any("sqrtf(" in network.kernels for network in networks.values())
+    return {f"{name}_network.c": render("codegen/templates/network.c", name, networks=networks, libm=libm)}

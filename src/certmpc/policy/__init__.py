@@ -1,1 +1,36 @@
-"""The untrusted half of a controller: its structure, its networks and its backup."""
+"""The untrusted half of a controller, which proposes a plan. Each kind is a folder with its C."""
+
+import importlib
+import pkgutil
+from functools import cache
+
+from certmpc.errors import InputError
+from certmpc.policy.protocol import Examples, Policy
+from certmpc.policy.structure import Structure
+from certmpc.problem import Problem
+
+_DUALS = ("auto", "recovered", "network")
+
+
+@cache
+def policies() -> dict[str, Policy]:
+    """By name: that of each folder here."""
+    folders = (module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
+    return {policy.name: policy for policy in (importlib.import_module(f"{__name__}.{f}").POLICY for f in folders)}
+
+
+def fitting_policies(problem: Problem, plan: str = "auto", dual: str = "auto") -> list[Policy]:
+    """Those that conf/policy allows and that can control the problem. Raises InputError if there is none."""
+    if plan not in ("auto", *policies()) or dual not in _DUALS:
+        raise InputError(f"conf/policy: unknown choice in plan = '{plan}', dual = '{dual}'")
+    objections = {policy.name: policy.objection(problem, dual) for policy in policies().values() if plan in ("auto", policy.name)}
+    if all(objections.values()):
+        raise InputError(f"params.yaml: policy: {'; '.join(map(str, objections.values()))}; use policy: auto")
+    return [policies()[name] for name, objection in objections.items() if not objection]
+
+
+def choose_structure(examples: Examples, plan: str = "auto", dual: str = "auto") -> Structure:
+    """`plan` and `dual` are the user's choices, or "auto"."""
+    fitting = fitting_policies(examples.problem, plan, dual)
+    chosen = fitting[0] if len(fitting) == 1 else min(fitting, key=lambda policy: policy.estimate(examples))
+    return chosen.structure(examples, dual)

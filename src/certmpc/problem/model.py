@@ -228,6 +228,13 @@ class Problem:
         return self.hessian_scheduled or self.constraint_map[:, self.stack.moving].scheduled
 
     @cached_property
+    def affine(self) -> bool:
+        """Whether no map is scheduled, so that the gradient and the rows are affine in the point."""
+        maps = (self.tracking.errors, self.terminal_tracking.errors, self.effort.errors)
+        others = (self.dynamics, self.linear_cost, self.constraint_map)
+        return not (self.scheduled or any(matrix.scheduled for matrix in maps + others))
+
+    @cached_property
     def rated(self) -> list[int]:
         """The inputs with a rate limit."""
         return [i for i, entry in enumerate(self.inputs) if entry.rated]

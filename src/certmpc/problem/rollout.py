@@ -111,6 +111,6 @@ def next_state(problem: Problem, points: Array, u: Array) -> Array:
     return np.asarray((stacks + problem.origin)[:, problem.stack["next"]])
 
 
-def remembered(past: Array, u: Array) -> Array:
+def past_after(past: Array, u: Array) -> Array:
     """The past inputs (N, memory, nu) one step later, after the inputs u (N, nu)."""
     return np.concatenate([u[:, None], past[:, :-1]], axis=1, dtype=np.float64)

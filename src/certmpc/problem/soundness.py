@@ -8,8 +8,8 @@ from certmpc.problem.convexity import is_definite
 from certmpc.problem.document import Entry
 from certmpc.problem.enclosure import Enclosure, enclose
 from certmpc.problem.expression import ExpressionError
+from certmpc.problem.memory import augmented, remembered
 from certmpc.problem.model import Problem, Signal
-from certmpc.problem.stage import Squares
 
 _SAMPLES = 8  # of the scheduling, besides the ends and the middle of its ranges
 _RANK = 1e-11  # a pivot this small beside the sum of its terms' sizes is rounding noise
@@ -47,31 +47,23 @@ def check_convex(problem: Problem, entry: Entry) -> None:
 
 def _is_curved(problem: Problem, coefficients: Array) -> bool:
     """Riccati's recursion on the state and the inputs in memory, which no growth of the plant upsets."""
-    stack, nx, nu = problem.stack, problem.n_states, problem.n_inputs
-    size = nx + problem.memory * nu
-    x, *past, u = np.split(np.eye(size + nu), range(nx, size + nu, nu))
-    value = np.zeros((size, size))
+    size = problem.n_states + len(remembered(problem))
+    value, columns = np.zeros((size, size)), size + problem.n_inputs
     for k in reversed(range(problem.horizon)):
         free, here = k in problem.first_steps, coefficients[k : k + 1]
-        inputs = [u if free else past[0], *past]
-        delayed = [inputs[entry.delay][i] for i, entry in enumerate(problem.inputs)]
-        variables = np.vstack([x, 0 * x, inputs[0], past[0], delayed])
-        variables[stack["next"]] = problem.dynamics[:, stack.moving].at(here)[0] @ variables
-        step = np.vstack([variables[stack["next"]], *inputs[:-1]])
-        terms = [(step, value), *(_term(problem, s, here, variables) for s in (problem.tracking_at(k), problem.effort))]
+        step = augmented(problem, here[0], holding=not free)
+        terms = [(step.following[:, :columns], value)]
+        for squares in (problem.tracking_at(k), problem.effort):
+            terms.append((squares.errors.at(here)[0] @ step.stack[:, :columns], squares.weight.at(here)[0]))
         total = sum(slope.T @ weight @ slope for slope, weight in terms)
         sizes = np.diag(sum(np.abs(slope.T) @ np.abs(weight) @ np.abs(slope) for slope, weight in terms))
-        for i in reversed(range(size, size + nu) if free else ()):
+        for i in reversed(range(size, columns) if free else ()):
             if not total[i, i] > _RANK * sizes[i]:
                 return False
             total = total - np.outer(total[i], total[i]) / total[i, i]
         seen = (np.diag(total) > 1e-3 * _RANK * sizes)[:size]  # what is left of the others is rounding noise
         value = total[:size, :size] * np.outer(seen, seen)
     return True
-
-
-def _term(problem: Problem, squares: Squares, coefficients: Array, variables: Array) -> tuple[Array, Array]:
-    return squares.errors[:, problem.stack.moving].at(coefficients)[0] @ variables, squares.weight.at(coefficients)[0]
 
 
 def _ranges(scheduling: tuple[Signal, ...]) -> str:

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.backup.daqp.library import daqp_sources
-from certmpc.codegen.render import render
+from certmpc.checker.printing import StepNames
 from certmpc.data.solver import NO_BOUND
 from certmpc.problem import Problem
-from certmpc.problem.qp import apply, condense
+from certmpc.policy.condensing import parameter_origins, row_origins, typical_qp, unconstrained_response
 
 # A distance is the square root of twice a cost. These are in units of sqrt(t_max).
 TOLERANCE = 1e-4  # the violation of a row that DAQP accepts
 _DUAL_TOLERANCE = 1e-6  # a multiplier of the wrong sign
-_LARGEST_START = 1e4  # of a multiplier from the policy: a wild one would drown the others in rounding
 
 _SINGULAR = 1e-7  # a pivot of rows of unit length
 _ZERO = 1e-6  # an entry of a singular direction
@@ -34,28 +32,44 @@ class FixedLDP:
     response: Array
 
 
-def solver_sources(problem: Problem, iterations: int) -> dict[str, str]:
-    """The files that define `NAME_solve`, and DAQP's licence."""
-    name, largest = problem.name, _LARGEST_START * math.sqrt(problem.t_max)
-    text = render("solver.c", name, p=problem, ldp=ldp_source(problem, iterations), largest_start=largest)
-    return {f"{name}_solver.c": text} | daqp_sources(name, soft=bool(problem.rows.soft.any()))
+@dataclass(frozen=True)
+class LdpView:
+    """For ldp.c.j2. `general` says that there are rows besides the plan's own entries."""
+
+    lower: Array
+    upper: Array
+    compliance: Array
+    soft: bool
+    general: bool
+    has_constraints: bool
+    rated: list[int]
+    tallest: str
+    previous: str
+    parameter_origins: Array | None
+    input_origins: Array
+    fixed: FixedLDP | None
+    settings: dict[str, float]
+    iterations: int
+    unaffected: float = _UNAFFECTED
 
 
-def ldp_source(problem: Problem, iterations: int, tolerance: float = TOLERANCE) -> str:
-    """Static functions that pose the problem and read DAQP's answer, for the head of a C file."""
-    rows = problem.rows
-    return render(
-        "ldp.c",
-        problem.name,
-        p=problem,
-        lower=np.maximum(rows.lower, -NO_BOUND),
-        upper=np.minimum(rows.upper, NO_BOUND),
+def ldp_view(problem: Problem, iterations: int, tolerance: float = TOLERANCE) -> LdpView:
+    rows, origins = problem.rows, row_origins(problem)
+    return LdpView(
+        lower=np.maximum(rows.lower - origins, -NO_BOUND),
+        upper=np.minimum(rows.upper - origins, NO_BOUND),
+        compliance=rows.compliance,
         soft=bool(rows.soft.any()),
         general=len(rows) > problem.n_plan,
-        fixed=None if problem.coefficients else _fixed_ldp(problem),
+        has_constraints=bool(problem.constraints),
+        rated=problem.rated,
+        tallest="N_GENERAL" if len(rows) > 2 * problem.n_plan else "N_PLAN",
+        previous=StepNames(problem).previous(),
+        parameter_origins=parameter_origins(problem),
+        input_origins=origins[: problem.n_inputs],
+        fixed=_fixed_ldp(problem) if problem.affine else None,
         settings=tolerances(problem, tolerance),
         iterations=iterations,
-        unaffected=_UNAFFECTED,
     )
 
 
@@ -72,12 +86,9 @@ def tolerances(problem: Problem, tolerance: float) -> dict[str, float]:
 
 
 def _fixed_ldp(problem: Problem) -> FixedLDP:
-    size, n, compliance = len(problem.columns), problem.n_plan, problem.rows.compliance
-    qp = condense(problem, np.vstack([np.eye(size), np.zeros(size)]))
-    values = qp.offset - apply(qp.normals, np.linalg.solve(qp.hessian[0], qp.gradient.T).T)
-    values[:-1] -= values[-1]
+    qp, n, compliance = typical_qp(problem), problem.n_plan, problem.rows.compliance
     rows = qp.normals[0] @ np.linalg.inv(np.linalg.cholesky(qp.hessian[0])).T
     squares = np.sum(rows**2, axis=1) + compliance
     scale = np.where(squares > _UNAFFECTED, np.maximum(squares, _UNAFFECTED) ** -0.5, 0.0)
     rows *= scale[:, None]
-    return FixedLDP(rows[np.triu_indices(n)], rows[n:], scale, compliance * scale**2, values.T)
+    return FixedLDP(rows[np.triu_indices(n)], rows[n:], scale, compliance * scale**2, unconstrained_response(problem).T)

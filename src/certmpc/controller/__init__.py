@@ -1,0 +1,19 @@
+"""A whole controller in C: the checker, a policy and a backup."""
+
+from certmpc.backup import Backup
+from certmpc.backup.lqr import Lqr
+from certmpc.checker.sources import Checker
+from certmpc.codegen.render import render
+from certmpc.policy.protocol import Tuning
+from certmpc.policy.structure import Structure
+
+
+def controller_sources(
+    checker: Checker, structure: Structure, backup: Backup | None = None, tunable: bool = False
+) -> dict[str, str]:
+    """File names and contents, for all but the networks themselves."""
+    problem = checker.problem
+    files = checker.sources() | structure.policy.sources(Tuning(checker, structure, tunable))
+    if roles := list(structure.networks(problem)):
+        files[f"{problem.name}_network.h"] = render("codegen/templates/network.h", problem.name, roles=roles)
+    return files | (backup or Lqr()).sources(problem)

@@ -1,0 +1,60 @@
+"""A network guesses the multipliers, a few dual active-set steps refine them, and the plan follows from them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from certmpc.codegen.render import render
+from certmpc.policy.active_set.view import active_set_view
+from certmpc.policy.condensing import condensing_sources
+from certmpc.policy.cost import CostModel
+from certmpc.policy.features import condensed_structure, raw_structure
+from certmpc.policy.protocol import Examples, Tuning
+from certmpc.policy.structure import Structure
+from certmpc.problem import Problem
+
+if TYPE_CHECKING:
+    from certmpc.policy.losses import Loss
+
+
+class ActiveSet:
+    """A refinement adds one row to the working set, or drops one."""
+
+    name = "dual"
+    counted = False
+    tightens = True
+    starts_from_network = True
+
+    def objection(self, problem: Problem, dual: str) -> str | None:
+        return "a plan from the dual has no recovered dual" if dual == "recovered" else None
+
+    def estimate(self, examples: Examples) -> float:
+        return 1.0
+
+    def structure(self, examples: Examples, dual: str) -> Structure:
+        """The networks see the unconstrained plan, or the parameters if those are fewer."""
+        raw, condensed = (choose(examples, self.name, "network") for choose in (raw_structure, condensed_structure))
+        fewer = raw.n_features(examples.problem) <= condensed.n_features(examples.problem)
+        return raw if examples.problem.affine and fewer else condensed
+
+    def outputs(self, problem: Problem, structure: Structure) -> dict[str, int]:
+        return {"dual": len(structure.priced_rows)}
+
+    def refinement_range(self, problem: Problem, structure: Structure, most: Mapping[str, int]) -> tuple[int, int]:
+        return 0, most[self.name] * max(problem.n_free, structure.working_rows)
+
+    def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
+        held, rows = structure.working_rows, len(problem.rows)
+        return (held * rows + 3 * held**2) * model.multiply_add + rows * model.row
+
+    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
+        from certmpc.policy.losses import gap_losses
+
+        return gap_losses(examples, structure)
+
+    def sources(self, tuning: Tuning) -> dict[str, str]:
+        problem = tuning.checker.problem
+        policy = render("policy/active_set/policy.c", problem.name, method=active_set_view(tuning))
+        return {f"{problem.name}_policy.c": policy} | ({} if problem.affine else condensing_sources(problem))
+
+
+POLICY = ActiveSet()

@@ -1,0 +1,120 @@
+"""Everything that the active-set policy's templates print."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.codegen.syntax import at_least, at_most, literal
+from certmpc.codegen.tiles import tiling
+from certmpc.policy.condensing import input_origins, is_small, parameter_origins, typical_qp, unconstrained_response
+from certmpc.policy.features import Factoring, Features, features_view
+from certmpc.policy.limits import VaryingLimit, aimed_limits, typical_coupling, varying_limits
+from certmpc.policy.protocol import Tuning
+from certmpc.problem import Problem
+
+_DEPENDENCE = 2e-6  # a pivot this small beside its diagonal entry is rounding noise
+_NEGLIGIBLE = 1e-6  # of a weighted violation
+_UNMOVED = 1e-40  # the coupling of a row that no input moves
+
+
+@dataclass(frozen=True)
+class RowEntry:
+    label: str
+    fields: list[str]
+
+
+@dataclass(frozen=True)
+class ActiveSetView:
+    """`coupling` is there unless the problem is scheduled, and `response` if it is affine too.
+
+    The limits are copied to RAM if they are `tunable` or some are `varying`. `normals_parameter` and
+    `normals_argument` pass the normals between the functions of a scheduled problem with constraints.
+    """
+
+    capacity: int
+    tile: int
+    tiles: int
+    rows: list[RowEntry]
+    has_compliance: bool
+    has_linear_penalties: bool
+    has_constraints: bool
+    rated: list[int]
+    tunable: bool
+    varying: list[VaryingLimit]
+    limits_entry: str
+    copies_limits: bool
+    coupling: Array | None
+    couples_on_demand: bool
+    normals_parameter: str
+    normals_argument: str
+    response: Array | None
+    parameter_origins: Array | None
+    input_origins: Array | None
+    previous_deviations: list[str]
+    refinements: str
+    factoring: Factoring
+    features: Features | None
+    dependence: float = _DEPENDENCE
+    negligible: float = _NEGLIGIBLE
+
+
+def active_set_view(tuning: Tuning) -> ActiveSetView:
+    problem, rows = tuning.checker.problem, tuning.checker.problem.rows
+    tile, tiles = tiling(len(rows))
+    passes_normals, origins = problem.scheduled and bool(problem.constraints), problem.origin[problem.stack["u"]]
+    return ActiveSetView(
+        capacity=tuning.structure.working_rows,
+        tile=tile,
+        tiles=tiles,
+        rows=_rows(tuning),
+        has_compliance=bool(rows.quadratic.any()),
+        has_linear_penalties=bool(rows.linear.any()),
+        has_constraints=bool(problem.constraints),
+        rated=problem.rated,
+        tunable=tuning.tunable,
+        varying=varying_limits(problem),
+        limits_entry="move" if tuning.checker.limits.previewed else "0",
+        copies_limits=tuning.tunable or bool(problem.varying_limits),
+        coupling=None if problem.scheduled else _coupling(problem),
+        couples_on_demand=problem.scheduled and len(rows) > problem.n_free,
+        normals_parameter="const float *normals, " * passes_normals,
+        normals_argument="normals, " * passes_normals,
+        response=_tiled_response(problem) if problem.affine else None,
+        parameter_origins=parameter_origins(problem),
+        input_origins=input_origins(problem),
+        previous_deviations=[
+            f"(point->previous[{i}] - ({literal(origins[i])}))" if origins[i] else f"point->previous[{i}]"
+            for i in problem.rated
+        ],
+        refinements=tuning.refinements,
+        factoring=Factoring(problem.scheduled, is_small(problem), has_products=True),
+        features=features_view(problem, tuning.structure),
+    )
+
+
+def _rows(tuning: Tuning) -> list[RowEntry]:
+    problem, rows = tuning.checker.problem, tuning.checker.problem.rows
+    # weight x violation is the square root of twice the least that mending it costs, in units of t_max
+    softness = typical_coupling(problem) + rows.compliance * (rows.linear == 0)
+    weights = np.where(softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max)
+    entries = []
+    for i, (lower, upper) in enumerate(zip(*aimed_limits(tuning), strict=True)):
+        fields = [at_least(lower) if np.isfinite(lower) else "-FLT_MAX", at_most(upper) if np.isfinite(upper) else "FLT_MAX"]
+        fields += [literal(weights[i])]
+        fields += [literal(rows.compliance[i])] if rows.quadratic.any() else []
+        fields += [literal(rows.linear[i])] if rows.linear.any() else []
+        entries.append(RowEntry(rows.labels[i], fields))
+    return entries
+
+
+def _coupling(problem: Problem) -> Array:
+    qp = typical_qp(problem)
+    return np.asarray(qp.normals[0] @ np.linalg.solve(qp.hessian[0], qp.normals[0].T))
+
+
+def _tiled_response(problem: Problem) -> Array:
+    """For each tile of rows: their values at the operating point, then their slopes by each parameter."""
+    (tile, tiles), response = tiling(len(problem.rows)), np.roll(unconstrained_response(problem), 1, axis=0)
+    starts = np.minimum(tile * np.arange(tiles), len(problem.rows) - tile)
+    return np.array([response[:, start : start + tile] for start in starts])

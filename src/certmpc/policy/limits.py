@@ -1,0 +1,46 @@
+"""The rows' limits as a policy aims at them: tightened, and as deviations from the operating point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.codegen.syntax import plus
+from certmpc.policy.condensing import row_origins, typical_qp
+from certmpc.policy.protocol import Tuning
+from certmpc.problem import Problem
+
+
+@dataclass(frozen=True)
+class VaryingLimit:
+    """For the move number `move`: the row, which of its two ends, and its value from the point's `limits`."""
+
+    row: str
+    end: str
+    value: str
+
+
+def aimed_limits(tuning: Tuning) -> tuple[Array, Array]:
+    """(m,) each. A limit that is missing or varies is infinite."""
+    problem = tuning.checker.problem
+    origins = row_origins(problem)
+    return problem.rows.lower - origins + tuning.inward, problem.rows.upper - origins - tuning.inward
+
+
+def varying_limits(problem: Problem) -> list[VaryingLimit]:
+    found = []
+    for number, (i, side) in enumerate(problem.varying_limits):
+        end, value = "lower" if side in ("lower", "down") else "upper", f"limits[{number}].clip"
+        if side in ("lower", "upper"):
+            origin = problem.origin[problem.stack["u"]][i]
+            found.append(VaryingLimit(f"(move * N_INPUTS) + {i}", end, plus(value, -origin)))
+        else:
+            found.append(VaryingLimit(f"N_FREE + (move * N_RATES) + {problem.rated.index(i)}", end, value))
+    return found
+
+
+def typical_coupling(problem: Problem) -> Array:
+    """(m,): g' Hessian^-1 g for each row's normal g, which is how far a unit of its multiplier moves it."""
+    qp = typical_qp(problem)
+    solved = np.linalg.solve(qp.hessian, np.swapaxes(qp.normals, 1, 2))
+    return np.asarray(np.einsum("...ij,...ji->...i", qp.normals, solved).mean(axis=0))

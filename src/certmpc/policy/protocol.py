@@ -1,0 +1,75 @@
+"""What the rest of certmpc asks of a kind of policy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from certmpc.arrays import Array
+from certmpc.checker.sources import Checker
+from certmpc.data.solver import Solutions
+from certmpc.policy.cost import CostModel
+from certmpc.policy.structure import Structure
+from certmpc.problem import Problem
+
+if TYPE_CHECKING:
+    from certmpc.policy.losses import Loss
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Feasible training points, with their exact solutions."""
+
+    problem: Problem
+    points: Array
+    solutions: Solutions
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A `tunable` policy reads its refinements and its tightening from variables that the host sets."""
+
+    checker: Checker
+    structure: Structure
+    tunable: bool = False
+
+    @property
+    def refinements(self) -> str:
+        return "certmpc_probe_refinements" if self.tunable else str(self.structure.refinements)
+
+    @property
+    def inward(self) -> Array:
+        """(m,): how far each row's limits are moved inward in the C's own tables."""
+        return self.checker.inward(0.0 if self.tunable else self.structure.tightening) * (not self.tunable)
+
+
+class Policy(Protocol):
+    """Its folder exports it as `POLICY`."""
+
+    name: str  # the value of `plan` in conf/policy and in stored structures
+    counted: bool  # whether the networks' outputs are the answer, as the a priori guarantee needs
+    tightens: bool  # whether it reads `Structure.tightening`
+    starts_from_network: bool  # whether a network only saves refinements, which would get there without it
+
+    def objection(self, problem: Problem, dual: str) -> str | None:
+        """Why it cannot control this problem with that choice of `dual`, if so."""
+
+    def estimate(self, examples: Examples) -> float:
+        """Of the worst step's instructions, for `plan: auto`. Infinite where it should not be chosen."""
+
+    def structure(self, examples: Examples, dual: str) -> Structure:
+        """`dual` is the user's choice, or "auto"."""
+
+    def outputs(self, problem: Problem, structure: Structure) -> dict[str, int]:
+        """Of the "primal" and the "dual" network."""
+
+    def refinement_range(self, problem: Problem, structure: Structure, most: Mapping[str, int]) -> tuple[int, int]:
+        """The fewest and the most to try. `most` is the key `refinements` of conf/sweep."""
+
+    def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
+        """In instructions."""
+
+    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
+        """By network. This may import Torch."""
+
+    def sources(self, tuning: Tuning) -> dict[str, str]:
+        """The files that define `NAME_propose`."""
