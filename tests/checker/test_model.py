@@ -65,12 +65,12 @@ void m_batch(const m_params *params, float *out, int count, int flush)
 """
 
 
-def make(folder, scheduling, entries=(), limits=(), disturbances=None, horizon=1):
+def make(folder, scheduling, entries=(), limits=(), disturbances=None, horizon=1, table=TABLE):
     """A problem with an input for each entry, which is its gain, and one for each limit, which is its upper bound."""
     inputs = {f"g{i}": {} for i in range(len(entries))} | {f"b{i}": {"bounds": ["", x]} for i, x in enumerate(limits)}
     terms = [f"({entry}) * g{i}" for i, entry in enumerate(entries)]
     document = {
-        **{"name": "m", "dt": 1, "horizon": horizon, "t_max": 1, "tables": {"gain": TABLE}},
+        **{"name": "m", "dt": 1, "horizon": horizon, "t_max": 1, "tables": {"gain": table}},
         **{"states": {"x": {"range": [-1, 1]}}, "inputs": inputs, "cost": {"Q": 1, "R": 1}},
         **{"scheduling": scheduling, "disturbances": disturbances or {}},
         "dynamics": {"method": "discrete", "equations": {"x": " + ".join(["x", *terms])}},
@@ -129,6 +129,13 @@ class Compiled:
 
 def compiler():
     return ["gcc"] if shutil.which("gcc") else ZIG_CC
+
+
+def toolchain_for(isa):
+    toolchain = find_toolchain(Target("ecu", 2e8, 1.0, isa))
+    if toolchain.isa != isa:
+        pytest.skip("there is no TriCore compiler")
+    return toolchain
 
 
 def any_floats(rng, shape):
@@ -220,6 +227,7 @@ RATIONAL = {
     "c * w + 0.3 * (1 - c)": lambda c, p, w: c * w + Fraction(0.3) * (1 - c),
     "w * p + (1 - w) * c": lambda c, p, w: w * p + (1 - w) * c,
     "gain(p)": lambda c, p, w: gain(p),
+    "gain(p / 8 + 0.1)": lambda c, p, w: gain(p / 8 + Fraction(0.1)),
     "gain(0.1 * p - c)": lambda c, p, w: gain(Fraction(0.1) * p - c),
     "(0.1 * p - c) * (0.1 * c - p)": lambda c, p, w: (Fraction(0.1) * p - c) * (Fraction(0.1) * c - p),
     "max(abs(p - c), min(c, 0.1))": lambda c, p, w: max(abs(p - c), min(c, Fraction(0.1))),
@@ -297,24 +305,27 @@ def test_limits_hold_the_functions_at_each_step(elementary):
 
 @pytest.mark.parametrize("isa", ["thumb", "tricore"])
 def test_the_code_has_a_static_bound_and_needs_no_library(elementary, isa):
-    toolchain = find_toolchain(Target("ecu", 2e8, 1.0, isa))
-    if toolchain.isa != isa:
-        pytest.skip("there is no TriCore compiler")
-    image = build_image(toolchain, elementary.files, "m_step", elementary.folder / f"{isa}.elf")
+    image = build_image(toolchain_for(isa), elementary.files, "m_step", elementary.folder / f"{isa}.elf")
     points = any_floats(np.random.default_rng(5), (100, 5))
     points[:50] = np.random.default_rng(6).uniform(0.5, 1, (50, 5))
     assert run_image(image, points, elementary.outputs).instructions.max() <= static_bound(image).instructions
     assert "#include <" not in elementary.source and "double" not in elementary.source
 
 
-def test_only_what_is_called_is_printed(tmp_path):
+@pytest.mark.parametrize("isa", ["thumb", "tricore"])
+def test_a_long_table_has_a_static_bound(tmp_path, isa):
+    table = {"at": list(range(1024)), "values": np.random.default_rng(7).uniform(0, 1, 1024).tolist()}
+    problem = make(tmp_path, {"v": {"range": [0, 1000], "preview": True}}, limits=["gain(v)"], horizon=10, table=table)
+    image = build_image(toolchain_for(isa), Compiled(problem, tmp_path).files, "m_step", tmp_path / "m.elf")
+    assert static_bound(image).instructions < 2000 * problem.horizon
+
+
+@pytest.mark.parametrize(
+    "text", ["w", "-v", "v + w", "2 * v", "1 / v", "gain(v)", "min(v, 1)", *(f"{f}(v)" for f in ["abs", *FUNCTIONS])]
+)
+def test_only_what_is_called_is_printed(tmp_path, text):
     """Both compilers warn of a static function that is unused, and fail on one that is missing."""
-    files = []
-    texts = ["w", "-v", "v + w", "2 * v", "1 / v", "gain(v)", "min(v, 1)", *(f"{f}(v)" for f in ["abs", *FUNCTIONS])]
-    for i, text in enumerate(texts):
-        (folder := tmp_path / str(i)).mkdir()
-        signal = {"range": [0.5, 1]}
-        problem = make(folder, {"v": signal}, limits=[text], disturbances={"w": signal})
-        files.append(Compiled(problem, folder).files[0].rename(folder / f"model{i}.c"))
+    signal = {"range": [0.5, 1]}
+    source = Compiled(make(tmp_path, {"v": signal}, limits=[text], disturbances={"w": signal}), tmp_path).files[0]
     for command in {tuple(compiler()), ZIG_CC}:
-        subprocess.run([*command, *STRICT, "-O0", "-c", *files], check=True, cwd=tmp_path)
+        subprocess.run([*command, *STRICT, "-O0", "-c", source, "-o", tmp_path / "m.o"], check=True)

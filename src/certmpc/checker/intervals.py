@@ -245,7 +245,9 @@ def _pieces(table: Table) -> list[str]:
     widths = (np.concatenate([[1.0], end, [1.0]]) for end in _differences(points))
     ranges = np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:])
     fields = [(starts, starts), tuple(widths), (values[:-1], values[:-1]), _differences(values), ranges]
-    return ["{" + ", ".join(f"{{{_ends(low[i], high[i])}}}" for low, high in fields) + "}" for i in range(len(starts))]
+    ends = [*map(at_most, points.tolist()), "FLT_MAX"]
+    rows = ([*(f"{{{_ends(low[i], high[i])}}}" for low, high in fields), end] for i, end in enumerate(ends))
+    return [f"{{{', '.join(row)}}}" for row in rows]
 
 
 def _differences(numbers: Array) -> Interval:
