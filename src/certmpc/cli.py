@@ -41,10 +41,11 @@ def solve(problem: Path, points: Path) -> None:
         solutions = solver.solve(loaded, read_points(points, loaded.columns))
     except solver.UnsolvableError as error:
         raise InputError(f"{points}: {error}") from None
+    blank = [""] * (1 + loaded.n_plan)
     rows = (
-        ["optimal", cost, *plan] if feasible else ["infeasible", *[""] * (1 + loaded.n_plan)]
-        for feasible, cost, plan in zip(
-            solutions.feasible, solutions.cost.tolist(), solutions.plan.tolist(), strict=True
+        ["optimal", cost, *plan] if feasible else ["unsolved" if unsolved else "infeasible", *blank]
+        for feasible, unsolved, cost, plan in zip(
+            solutions.feasible, solutions.unsolved, solutions.cost.tolist(), solutions.plan.tolist(), strict=True
         )
     )
     write_table(sys.stdout, ["status", "cost", *loaded.plan_columns], rows)

@@ -52,9 +52,12 @@ def make_shards(
 
 
 def solution_shard(problem: Problem, points: Array) -> dict[str, Array]:
-    """J* in float64; the plan and the multipliers, which only guide training, in float32."""
+    """J* in float64, as `Solutions` has it; the plan and the multipliers, which only guide training, in float32."""
     solutions = solve(problem, points)
-    plan, multipliers = solutions.plan.astype(np.float32), solutions.multipliers.astype(np.float32)
+    largest = np.finfo(np.float32).max  # the multipliers of a plant that runs away can be larger
+    plan, multipliers = (
+        np.clip(a, -largest, largest).astype(np.float32) for a in (solutions.plan, solutions.multipliers)
+    )
     return {"cost": solutions.cost, "plan": plan, "multipliers": multipliers}
 
 
@@ -82,7 +85,7 @@ class DataSet:
         return list(shard_sizes(self.name, read_index(self.folder / "samples")["sets"][self.name]["points"]))
 
     def __iter__(self) -> Iterator[tuple[Array, Solutions]]:
-        """The points and solutions of each shard, infeasible ones included."""
+        """The points and solutions of each shard, infeasible and unsolved ones included."""
         for shard in self.shards:
             points = read_shard(self.folder / "samples" / shard)["points"]
             arrays = read_shard(self.folder / "solutions" / shard)

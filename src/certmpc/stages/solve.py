@@ -1,4 +1,4 @@
-"""Solve every sampled point with DAQP, and have CVXPY audit some of each set."""
+"""Solve every sampled point exactly, and have CVXPY audit some of each set."""
 
 import time
 from functools import partial
@@ -9,18 +9,20 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
-from certmpc.errors import InputError
+from certmpc.data.exact.native import SOURCES
+from certmpc.errors import CertmpcError, InputError
 from certmpc.files import code_fingerprint, fingerprint, sha256, write_json
 from certmpc.problem import Problem
 from certmpc.project import Project
 
 _AUDITED, _AUDITED_INFEASIBLE = 8, 2  # points of each set
+_UNSOLVED = 0.1  # of epsilon: the share of a set that may stay unsolved, and so outside the guarantee
 
 
 def run(project: Project) -> None:
     problem, samples, folder = project.problem, project.data / "samples", project.data / "solutions"
     sets = [shards.DataSet(project.data, name) for name in shards.SETS]
-    origin = problem.digest, code_fingerprint("problem", "data")
+    origin = problem.digest, code_fingerprint("problem", "data"), [sha256(path) for path in SOURCES]
 
     def arguments(shard: str) -> tuple[Problem, Array]:
         return problem, shards.read_shard(samples / shard)["points"]
@@ -33,36 +35,47 @@ def run(project: Project) -> None:
     made = shards.make_shards(folder, shards.solution_shard, jobs, project.params.workers)
     seconds = time.perf_counter() - start
 
-    figures = {data_set.name: _count_and_audit(problem, data_set) for data_set in sets}
+    figures = {data_set.name: _count_and_audit(problem, data_set, project.params.epsilon) for data_set in sets}
     hashes = {
         d.name: fingerprint([sha256(f / s) for f in (samples, folder) for s in d.shards], length=64) for d in sets
     }
     index = {
-        name: {key: row[key] for key in ("points", "infeasible")} | {"sha256": hashes[name]}
+        name: {key: row[key] for key in ("points", "infeasible", "unsolved")} | {"sha256": hashes[name]}
         for name, row in figures.items()
     }
     write_json(folder / "index.json", {"format": shards.FORMAT, "sets": index})
     sizes = {s: size for name, row in figures.items() for s, size in shards.shard_sizes(name, row["points"]).items()}
     solved = sum(sizes[shard] for shard in made)
     write_json(project.reports / "solve.json", {"points_per_second": round(solved / seconds), **figures})
+    unsolved = sum(row["unsolved"] for row in figures.values())
     say(
         f"solved {solved:,} points at {solved / seconds:,.0f} a second, and kept {len(jobs) - len(made)} shards; "
-        f"{sum(row['infeasible'] for row in figures.values()):,} are infeasible; CVXPY agrees within "
+        f"{sum(row['infeasible'] for row in figures.values()):,} are infeasible"
+        f"{f' and {unsolved:,} unsolved' if unsolved else ''}; CVXPY agrees within "
         f"{max(row['audit_difference'] for row in figures.values()):.1g}"
     )
 
 
-def _count_and_audit(problem: Problem, data_set: shards.DataSet) -> dict[str, Any]:
+def _count_and_audit(problem: Problem, data_set: shards.DataSet, epsilon: float) -> dict[str, Any]:
     from certmpc.data.audit import audit
 
-    total = infeasible = 0
-    difference = None
+    total = infeasible = unsolved = 0
+    difference, example = None, np.empty(0)
     for points, solutions in data_set:
-        total, infeasible = total + len(points), infeasible + int(np.count_nonzero(~solutions.feasible))
+        feasible, others = np.flatnonzero(solutions.feasible), np.flatnonzero(np.isnan(solutions.cost))
+        total, infeasible = total + len(points), infeasible + len(others)
+        if solutions.unsolved.any():
+            unsolved, example = unsolved + int(solutions.unsolved.sum()), points[solutions.unsolved][0]
         if difference is None:  # the points are independent, so the first ones are a random sample
-            feasible, others = np.flatnonzero(solutions.feasible), np.flatnonzero(~solutions.feasible)
             chosen = np.append(feasible[:_AUDITED], others[:_AUDITED_INFEASIBLE])
             difference = audit(problem, points[chosen], solutions.cost[chosen])
-    if infeasible == total:
+    if unsolved > _UNSOLVED * epsilon * total:
+        values = ", ".join(f"{name}={x:.9g}" for name, x in zip(problem.columns, example, strict=True))
+        raise CertmpcError(
+            f"samples.{data_set.name}: {unsolved:,} of {total:,} points are unsolved, which is over a tenth of epsilon. "
+            "No method could prove a plan optimal there, or that there is none, even in quadruple precision. "
+            f"If the states grow by many decades over the horizon, shorten it or narrow the ranges. One is {values}"
+        )
+    if infeasible + unsolved == total:
         raise InputError(f"params.yaml: samples.{data_set.name}: none of these {total:,} points is feasible")
-    return {"points": total, "infeasible": infeasible, "audit_difference": difference}
+    return {"points": total, "infeasible": infeasible, "unsolved": unsolved, "audit_difference": difference}

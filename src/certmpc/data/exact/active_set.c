@@ -51,6 +51,43 @@ ActiveSet *new_active_set(const Work *w, Arena *arena)
     return place;
 }
 
+/* In four sums, so that each addition need not wait for the last. */
+static real dot(const real *a, const real *b, int count)
+{
+    real sums[4] = {0, 0, 0, 0};
+    int i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int lane = 0; lane < 4; lane++) sums[lane] += a[i + lane] * b[i + lane];
+    for (; i < count; i++) sums[0] += a[i] * b[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+static void subtract(real *restrict from, real factor, const real *restrict vector, int count)
+{
+    for (int i = 0; i < count; i++) from[i] -= factor * vector[i];
+}
+
+/* Solve L x = vector, in place, for the first rows. */
+static void substitute_forward(const ActiveSet *set, real *vector, int count)
+{
+    int first = 0;
+    while (first < count && vector[first] == 0) first++;
+    for (int a = first + 1; a < count; a++) vector[a] -= dot(set->triangle + a * CAPACITY + first, vector + first, a - first);
+}
+
+/* Solve L' x = vector likewise. */
+static void substitute_back(const ActiveSet *set, real *vector, int count)
+{
+    for (int a = count - 1; a > 0; a--) subtract(vector, vector[a], set->triangle + a * CAPACITY, a);
+}
+
+static void solve_working(const ActiveSet *set, real *vector, int count)
+{
+    substitute_forward(set, vector, count);
+    for (int a = 0; a < count; a++) vector[a] /= set->pivot[a];
+    substitute_back(set, vector, count);
+}
+
 /* How each row's value falls with multiplier i: a column of the dual Hessian. */
 static const real *response(Work *w, ActiveSet *set, int i)
 {
@@ -102,11 +139,8 @@ static void add_to_working_set(Work *w, ActiveSet *set, Piece piece)
     const real *column = response(w, set, piece.row);
     int last = set->count++;
     real *line = set->triangle + last * CAPACITY, pivot = piece.diagonal = column[piece.row] + piece.compliance;
-    for (int a = 0; a < last; a++) {
-        real sum = column[set->working[a].row];
-        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * line[b];
-        line[a] = sum;
-    }
+    for (int a = 0; a < last; a++) line[a] = column[set->working[a].row];
+    substitute_forward(set, line, last);
     for (int a = 0; a < last; a++) {
         real scaled = line[a] / set->pivot[a];
         pivot -= scaled * line[a], line[a] = scaled;
@@ -143,35 +177,44 @@ static bool last_pivot_below(const ActiveSet *set, real share)
     return set->count > 0 && set->pivot[set->count - 1] <= share * set->working[set->count - 1].diagonal;
 }
 
-static void substitute_back(ActiveSet *set)
-{
-    for (int a = set->count - 1; a > 0; a--)
-        for (int b = 0; b < a; b++) set->direction[b] -= set->triangle[a * CAPACITY + b] * set->direction[a];
-}
-
 /* To the maximum of the dual function over the working multipliers. */
 static void newton_direction(ActiveSet *set)
 {
-    for (int a = 0; a < set->count; a++) {
-        real sum = set->working[a].residual;
-        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * set->direction[b];
-        set->direction[a] = sum;
-    }
-    for (int a = 0; a < set->count; a++) set->direction[a] /= set->pivot[a];
-    substitute_back(set);
+    for (int a = 0; a < set->count; a++) set->direction[a] = set->working[a].residual;
+    solve_working(set, set->direction, set->count);
 }
 
-/* Where the last row depends on the others: the direction along which their forces cancel. Also sets `ray`. */
-static void null_direction(const Work *w, ActiveSet *set)
+/* Rid `direction` of stray entries, and spread it over all rows. */
+static void set_ray(const Work *w, ActiveSet *set)
 {
-    const Piece *last = set->working + set->count - 1;
-    clear(set->direction, set->count), clear(set->ray, w->m);
-    set->direction[set->count - 1] = last->direction;
-    substitute_back(set);
+    real least = STRAY * set->working[set->count - 1].diagonal;
+    clear(set->ray, w->m);
     for (int a = 0; a < set->count; a++) {
-        if (set->direction[a] * set->direction[a] * set->working[a].diagonal < STRAY * last->diagonal) set->direction[a] = 0;
+        if (set->direction[a] * set->direction[a] * set->working[a].diagonal < least) set->direction[a] = 0;
         set->ray[set->working[a].row] = set->direction[a];
     }
+}
+
+/* Where the last row depends on the others: the direction along which their forces cancel. */
+static void null_direction(const Work *w, ActiveSet *set)
+{
+    clear(set->direction, set->count);
+    set->direction[set->count - 1] = set->working[set->count - 1].direction;
+    substitute_back(set, set->direction, set->count);
+    set_ray(w, set);
+}
+
+/* Cancel what is left of those forces. An input without bounds needs that to the last digits. */
+static void refine_null_direction(Work *w, ActiveSet *set)
+{
+    int others = set->count - 1;
+    clear(w->force, w->n);
+    for (int i = 0; i < w->m; i++) add_row(w, w->constraints + i, set->ray[i], w->force);
+    newton_step(w, &w->hessian, false);
+    for (int a = 0; a < others; a++) set->ray[a] = row_times(w, w->constraints + set->working[a].row, w->step);
+    solve_working(set, set->ray, others);
+    for (int a = 0; a < others; a++) set->direction[a] += set->ray[a];
+    set_ray(w, set);
 }
 
 /* Shorten `length` to where the first multiplier reaches the end of its piece. Returns its place, or -1. */
@@ -187,6 +230,15 @@ static int ratio_test(const Work *w, const ActiveSet *set, real *length)
     return blocking;
 }
 
+/* Whether the working rows contradict each other. If not, `direction` is still the null direction. */
+static bool rows_conflict(Work *w, ActiveSet *set)
+{
+    real length = INFINITE;
+    null_direction(w, set);
+    if (ratio_test(w, set, &length) < 0) refine_null_direction(w, set);
+    return proves_infeasible(w, set->ray);
+}
+
 /* Maximise the dual function from the present multipliers and values. OPTIMAL is only a guess. */
 static Status ascend(Work *w, ActiveSet *set)
 {
@@ -197,10 +249,7 @@ static Status ascend(Work *w, ActiveSet *set)
     while (set->iterations++ < ITERATIONS) {
         /* Dependent rows may contradict each other. */
         bool singular = last_pivot_below(set, SINGULAR);
-        if (last_pivot_below(set, SUSPECT)) {
-            null_direction(w, set);
-            if (proves_infeasible(w, set->ray)) return INFEASIBLE;
-        }
+        if (last_pivot_below(set, SUSPECT) && rows_conflict(w, set)) return INFEASIBLE;
 
         /* Step as far as the pieces allow. */
         if (!singular) newton_direction(set);
@@ -224,12 +273,8 @@ static Status ascend(Work *w, ActiveSet *set)
 
         /* After a full step, the most violated row joins. */
         for (int j = 0; j < w->m; j++) set->value[j] = w->value[w->constraints + j];
-        for (int i = 0; i < w->m; i++) {
-            real change = set->change[i];
-            if (change == 0) continue;
-            const real *column = response(w, set, i);
-            for (int j = 0; j < w->m; j++) set->value[j] -= change * column[j];
-        }
+        for (int i = 0; i < w->m; i++)
+            if (set->change[i] != 0) subtract(set->value, set->change[i], response(w, set, i), w->m);
         int direction = 0, row = most_violated(w, set, &direction);
         if (row < 0) return OPTIMAL;
         if (set->count == CAPACITY) return UNSOLVED;

@@ -86,8 +86,8 @@ def _struct_type(names: tuple[str, ...], kinds: tuple[type, ...]) -> type[ctypes
 
 @cache
 def _library(quadruple: bool) -> ctypes.CDLL:
-    # Fused multiplications would make the last bits depend on the machine.
-    flags = ["-ffp-contract=off", "-fvisibility=hidden"]
+    # Wide vectors only change the speed. Fused multiplications would make the last bits depend on the machine.
+    flags = ["-mcpu=native", "-ffp-contract=off", "-fvisibility=hidden"]
     if quadruple:  # its arithmetic is the compiler's own routines
         flags += ["-DQUADRUPLE", "-rtlib=compiler-rt"]
     library = load_c([path for path in SOURCES if path.suffix == ".c"], flags)
