@@ -11,7 +11,6 @@
 #define CAPACITY 128 /* working rows; with more, the interior-point method is faster */
 #endif
 #define ITERATIONS (4 * CAPACITY) /* for one point; a fixed number keeps the time linear in the horizon */
-#define POOL (2 * ITERATIONS)     /* responses kept; an iteration needs at most one more */
 #define REFINEMENTS 6             /* each wins back the digits that cancelled in the one before */
 #define SINGULAR (256 * EPSILON)  /* a pivot this small against its diagonal entry is rounding */
 #define SUSPECT 1e-9              /* and one this small may be a conflict among the rows */
@@ -27,26 +26,25 @@ typedef struct {
 } Piece;
 
 struct ActiveSet {
-    int count, iterations, n_responses;
+    int count, iterations;
     Piece *working;
     real *triangle, *pivot; /* the dual Hessian of the working rows, as L diag(pivot) L' */
     real *direction, *ray;
     real *value, *change; /* of each row and each multiplier, while the iterate waits for them */
-    bool *is_working;
-    int *response_of; /* 1 + its place in `responses`, or 0 */
-    real *responses;
+    real *floor, *ceiling; /* the values that each row's multiplier allows; any, in the working set */
+    real *inverse_size;
+    Responses *responses;
 };
 
-ActiveSet *new_active_set(const Work *w, Arena *arena)
+ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena)
 {
     ActiveSet *place = take(arena, 1, sizeof(ActiveSet)), set = {0};
     set.working = take(arena, CAPACITY, sizeof(Piece));
     set.triangle = reals(arena, CAPACITY * CAPACITY), set.pivot = reals(arena, CAPACITY);
     set.direction = reals(arena, CAPACITY), set.ray = reals(arena, w->m);
     set.value = reals(arena, w->m), set.change = reals(arena, w->m);
-    set.is_working = take(arena, w->m, sizeof(bool)), set.response_of = take(arena, w->m, sizeof(int));
-    set.responses = reals(arena, (size_t)(w->m < POOL ? w->m : POOL) * w->m);
-    set.n_responses = -1;
+    set.floor = reals(arena, w->m), set.ceiling = reals(arena, w->m), set.inverse_size = reals(arena, w->m);
+    set.responses = responses;
     if (place) *place = set;
     return place;
 }
@@ -88,32 +86,22 @@ static void solve_working(const ActiveSet *set, real *vector, int count)
     substitute_back(set, vector, count);
 }
 
-/* How each row's value falls with multiplier i: a column of the dual Hessian. */
-static const real *response(Work *w, ActiveSet *set, int i)
+/* Multiplier i is on a kink. At a linear penalty with no quadratic one, the row may be violated by any amount. */
+static void rest(const Work *w, ActiveSet *set, int i)
 {
-    bool known = set->response_of[i] > 0;
-    if (!known) set->response_of[i] = ++set->n_responses;
-    real *column = set->responses + (size_t)(set->response_of[i] - 1) * w->m;
-    if (known) return column;
-    clear(w->force, w->n);
-    add_row(w, w->constraints + i, -1, w->force);
-    newton_step(w, &w->hessian, false);
-    for (int j = 0; j < w->m; j++) column[j] = row_times(w, w->constraints + j, w->step);
-    return column;
+    real multiplier = w->multiplier[i], spare = w->program->quadratic[i] > 0 ? 0 : INFINITE;
+    set->floor[i] = multiplier > 0 ? w->upper[i] : multiplier < 0 ? w->lower[i] - spare : w->lower[i];
+    set->ceiling[i] = multiplier < 0 ? w->lower[i] : multiplier > 0 ? w->upper[i] + spare : w->upper[i];
 }
 
-/* The resting row that is furthest from the values its multiplier allows, or -1. */
-static int most_violated(const Work *w, const ActiveSet *set, int *direction)
+/* The row that is furthest from the values its multiplier allows, or -1. */
+static int most_violated(const Work *w, const ActiveSet *set)
 {
     int worst = -1;
-    real most = FEASIBLE / 4;
+    real most = FEASIBLE / 4; /* leaves the proof room for rounding */
     for (int i = 0; i < w->m; i++) {
-        if (set->is_working[i]) continue;
-        real multiplier = w->multiplier[i], low = w->lower[i], high = w->upper[i];
-        if (multiplier > 0) low = high, high = w->program->quadratic[i] > 0 ? high : INFINITE;
-        if (multiplier < 0) high = low, low = w->program->quadratic[i] > 0 ? low : -INFINITE;
-        real above = set->value[i] - high, violation = larger(above, low - set->value[i]);
-        if (violation > most * row_size(w, i)) worst = i, most = violation / row_size(w, i), *direction = above > 0 ? 1 : -1;
+        real violation = larger(set->value[i] - set->ceiling[i], set->floor[i] - set->value[i]) * set->inverse_size[i];
+        if (violation > most) worst = i, most = violation;
     }
     return worst;
 }
@@ -136,7 +124,7 @@ static real residual(const Work *w, const ActiveSet *set, const Piece *piece)
 
 static void add_to_working_set(Work *w, ActiveSet *set, Piece piece)
 {
-    const real *column = response(w, set, piece.row);
+    const real *column = response(w, set->responses, piece.row);
     int last = set->count++;
     real *line = set->triangle + last * CAPACITY, pivot = piece.diagonal = column[piece.row] + piece.compliance;
     for (int a = 0; a < last; a++) line[a] = column[set->working[a].row];
@@ -146,14 +134,15 @@ static void add_to_working_set(Work *w, ActiveSet *set, Piece piece)
         pivot -= scaled * line[a], line[a] = scaled;
     }
     piece.residual = residual(w, set, &piece);
-    set->pivot[last] = larger(pivot, 0), set->working[last] = piece, set->is_working[piece.row] = true;
+    set->pivot[last] = larger(pivot, 0), set->working[last] = piece;
+    set->floor[piece.row] = -INFINITE, set->ceiling[piece.row] = INFINITE;
 }
 
 /* The rows below move up, and take over the column of the one that leaves by a rank-one update. */
 static void drop_from_working_set(ActiveSet *set, int gone)
 {
     real *spare = set->direction, weight = set->pivot[gone];
-    set->is_working[set->working[gone].row] = false, set->count--;
+    set->count--;
     for (int a = gone; a < set->count; a++) {
         real *line = set->triangle + a * CAPACITY, *below = line + CAPACITY;
         spare[a] = below[gone];
@@ -243,7 +232,7 @@ static bool rows_conflict(Work *w, ActiveSet *set)
 static Status ascend(Work *w, ActiveSet *set)
 {
     clear(set->change, w->m);
-    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i];
+    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i], set->inverse_size[i] = 1 / row_size(w, i);
     for (int a = 0; a < set->count; a++) set->working[a].residual = residual(w, set, set->working + a);
 
     while (set->iterations++ < ITERATIONS) {
@@ -267,6 +256,7 @@ static Status ascend(Work *w, ActiveSet *set)
         if (blocking >= 0) {
             const Piece *piece = set->working + blocking;
             w->multiplier[piece->row] = set->direction[blocking] > 0 ? piece->high : piece->low;
+            rest(w, set, piece->row);
             drop_from_working_set(set, blocking);
             continue;
         }
@@ -274,26 +264,20 @@ static Status ascend(Work *w, ActiveSet *set)
         /* After a full step, the most violated row joins. */
         for (int j = 0; j < w->m; j++) set->value[j] = w->value[w->constraints + j];
         for (int i = 0; i < w->m; i++)
-            if (set->change[i] != 0) subtract(set->value, set->change[i], response(w, set, i), w->m);
-        int direction = 0, row = most_violated(w, set, &direction);
+            if (set->change[i] != 0) subtract(set->value, set->change[i], response(w, set->responses, i), w->m);
+        int row = most_violated(w, set);
         if (row < 0) return OPTIMAL;
         if (set->count == CAPACITY) return UNSOLVED;
-        add_to_working_set(w, set, next_piece(w, row, direction));
+        add_to_working_set(w, set, next_piece(w, row, set->value[row] > set->ceiling[row] ? 1 : -1));
     }
     return UNSOLVED;
 }
 
 Status solve_by_active_set(Work *w, ActiveSet *set)
 {
-    /* The responses of earlier points serve where nothing is scheduled. They are the same to the last bit. */
-    bool crowded = w->m > POOL && set->n_responses > POOL - ITERATIONS;
-    if (w->program->scheduled || crowded || set->n_responses < 0) {
-        for (int i = 0; i < w->m; i++) set->response_of[i] = 0;
-        set->n_responses = 0;
-    }
-    for (int i = 0; i < w->m; i++) set->is_working[i] = false;
     set->count = set->iterations = 0;
     reset_iterate(w);
+    for (int i = 0; i < w->m; i++) rest(w, set, i);
     evaluate(w);
 
     for (int round = 0; round < REFINEMENTS; round++) {

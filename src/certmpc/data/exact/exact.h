@@ -146,9 +146,15 @@ bool limits_conflict(Work *w);
 bool proves_optimal(Work *w);
 bool proves_infeasible(Work *w, const real *ray);
 
+/* responses.c */
+typedef struct Responses Responses;
+Responses *new_responses(const Work *w, Arena *arena);
+void forget_responses(Responses *all);
+const real *response(const Work *w, Responses *all, int i);
+
 /* active_set.c */
 typedef struct ActiveSet ActiveSet;
-ActiveSet *new_active_set(const Work *w, Arena *arena);
+ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena);
 Status solve_by_active_set(Work *w, ActiveSet *set);
 
 /* interior_point.c */

@@ -19,7 +19,7 @@ EXPORTED size_t workspace_bytes(const Program *program)
     Arena arena = {NULL, 0};
     Work work;
     lay_out(&work, program, &arena);
-    new_active_set(&work, &arena);
+    new_active_set(&work, new_responses(&work, &arena), &arena);
     new_interior(&work, &arena);
     return arena.used;
 }
@@ -42,12 +42,18 @@ EXPORTED void solve_batch(const Program *program, const Batch *batch, char *work
     Arena arena = {workspace, 0};
     Work work, *w = &work;
     lay_out(w, program, &arena);
-    ActiveSet *set = new_active_set(w, &arena);
+    Responses *responses = new_responses(w, &arena);
+    ActiveSet *set = new_active_set(w, responses, &arena);
     Interior *interior = new_interior(w, &arena);
 
     for (size_t point = 0; point < (size_t)batch->count; point++) {
         load_point(w, batch->known + point * program->n_known, batch->lower + point * w->m, batch->upper + point * w->m);
-        if (point == 0 || program->scheduled) factorise(w, &w->hessian, NULL);
+
+        /* Where nothing is scheduled, those of the last point serve. They are the same to the last bit. */
+        if (point == 0 || program->scheduled) {
+            factorise(w, &w->hessian, NULL);
+            forget_responses(responses);
+        }
 
         Status status = limits_conflict(w) ? INFEASIBLE : UNSOLVED;
         if (status == UNSOLVED && batch->methods & ACTIVE_SET) status = solve_by_active_set(w, set);
