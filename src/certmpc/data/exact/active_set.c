@@ -11,7 +11,6 @@
 #define CAPACITY 128 /* working rows; with more, the interior-point method is faster */
 #endif
 #define ITERATIONS (4 * CAPACITY) /* for one point; a fixed number keeps the time linear in the horizon */
-#define POOL (2 * ITERATIONS)     /* responses kept; an iteration needs at most one more */
 #define REFINEMENTS 6             /* each wins back the digits that cancelled in the one before */
 #define SINGULAR (256 * EPSILON)  /* a pivot this small against its diagonal entry is rounding */
 #define SUSPECT 1e-9              /* and one this small may be a conflict among the rows */
@@ -27,56 +26,82 @@ typedef struct {
 } Piece;
 
 struct ActiveSet {
-    int count, iterations, n_responses;
+    int count, iterations;
     Piece *working;
     real *triangle, *pivot; /* the dual Hessian of the working rows, as L diag(pivot) L' */
     real *direction, *ray;
     real *value, *change; /* of each row and each multiplier, while the iterate waits for them */
-    bool *is_working;
-    int *response_of; /* 1 + its place in `responses`, or 0 */
-    real *responses;
+    real *floor, *ceiling; /* the values that each row's multiplier allows; any, in the working set */
+    real *inverse_size;
+    Responses *responses;
 };
 
-ActiveSet *new_active_set(const Work *w, Arena *arena)
+ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena)
 {
     ActiveSet *place = take(arena, 1, sizeof(ActiveSet)), set = {0};
     set.working = take(arena, CAPACITY, sizeof(Piece));
     set.triangle = reals(arena, CAPACITY * CAPACITY), set.pivot = reals(arena, CAPACITY);
     set.direction = reals(arena, CAPACITY), set.ray = reals(arena, w->m);
     set.value = reals(arena, w->m), set.change = reals(arena, w->m);
-    set.is_working = take(arena, w->m, sizeof(bool)), set.response_of = take(arena, w->m, sizeof(int));
-    set.responses = reals(arena, (size_t)(w->m < POOL ? w->m : POOL) * w->m);
-    set.n_responses = -1;
+    set.floor = reals(arena, w->m), set.ceiling = reals(arena, w->m), set.inverse_size = reals(arena, w->m);
+    set.responses = responses;
     if (place) *place = set;
     return place;
 }
 
-/* How each row's value falls with multiplier i: a column of the dual Hessian. */
-static const real *response(Work *w, ActiveSet *set, int i)
+/* In four sums, so that each addition need not wait for the last. */
+static real dot(const real *a, const real *b, int count)
 {
-    bool known = set->response_of[i] > 0;
-    if (!known) set->response_of[i] = ++set->n_responses;
-    real *column = set->responses + (size_t)(set->response_of[i] - 1) * w->m;
-    if (known) return column;
-    clear(w->force, w->n);
-    add_row(w, w->constraints + i, -1, w->force);
-    newton_step(w, &w->hessian, false);
-    for (int j = 0; j < w->m; j++) column[j] = row_times(w, w->constraints + j, w->step);
-    return column;
+    real sums[4] = {0, 0, 0, 0};
+    int i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int lane = 0; lane < 4; lane++) sums[lane] += a[i + lane] * b[i + lane];
+    for (; i < count; i++) sums[0] += a[i] * b[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-/* The resting row that is furthest from the values its multiplier allows, or -1. */
-static int most_violated(const Work *w, const ActiveSet *set, int *direction)
+static void subtract(real *restrict from, real factor, const real *restrict vector, int count)
+{
+    for (int i = 0; i < count; i++) from[i] -= factor * vector[i];
+}
+
+/* Solve L x = vector, in place, for the first rows. */
+static void substitute_forward(const ActiveSet *set, real *vector, int count)
+{
+    int first = 0;
+    while (first < count && vector[first] == 0) first++;
+    for (int a = first + 1; a < count; a++) vector[a] -= dot(set->triangle + a * CAPACITY + first, vector + first, a - first);
+}
+
+/* Solve L' x = vector likewise. */
+static void substitute_back(const ActiveSet *set, real *vector, int count)
+{
+    for (int a = count - 1; a > 0; a--) subtract(vector, vector[a], set->triangle + a * CAPACITY, a);
+}
+
+static void solve_working(const ActiveSet *set, real *vector, int count)
+{
+    substitute_forward(set, vector, count);
+    for (int a = 0; a < count; a++) vector[a] /= set->pivot[a];
+    substitute_back(set, vector, count);
+}
+
+/* Multiplier i is on a kink. At a linear penalty with no quadratic one, the row may be violated by any amount. */
+static void rest(const Work *w, ActiveSet *set, int i)
+{
+    real multiplier = w->multiplier[i], spare = w->program->quadratic[i] > 0 ? 0 : INFINITE;
+    set->floor[i] = multiplier > 0 ? w->upper[i] : multiplier < 0 ? w->lower[i] - spare : w->lower[i];
+    set->ceiling[i] = multiplier < 0 ? w->lower[i] : multiplier > 0 ? w->upper[i] + spare : w->upper[i];
+}
+
+/* The row that is furthest from the values its multiplier allows, or -1. */
+static int most_violated(const Work *w, const ActiveSet *set)
 {
     int worst = -1;
-    real most = FEASIBLE / 4;
+    real most = FEASIBLE / 4; /* leaves the proof room for rounding */
     for (int i = 0; i < w->m; i++) {
-        if (set->is_working[i]) continue;
-        real multiplier = w->multiplier[i], low = w->lower[i], high = w->upper[i];
-        if (multiplier > 0) low = high, high = w->program->quadratic[i] > 0 ? high : INFINITE;
-        if (multiplier < 0) high = low, low = w->program->quadratic[i] > 0 ? low : -INFINITE;
-        real above = set->value[i] - high, violation = larger(above, low - set->value[i]);
-        if (violation > most * row_size(w, i)) worst = i, most = violation / row_size(w, i), *direction = above > 0 ? 1 : -1;
+        real violation = larger(set->value[i] - set->ceiling[i], set->floor[i] - set->value[i]) * set->inverse_size[i];
+        if (violation > most) worst = i, most = violation;
     }
     return worst;
 }
@@ -99,27 +124,25 @@ static real residual(const Work *w, const ActiveSet *set, const Piece *piece)
 
 static void add_to_working_set(Work *w, ActiveSet *set, Piece piece)
 {
-    const real *column = response(w, set, piece.row);
+    const real *column = response(w, set->responses, piece.row);
     int last = set->count++;
     real *line = set->triangle + last * CAPACITY, pivot = piece.diagonal = column[piece.row] + piece.compliance;
-    for (int a = 0; a < last; a++) {
-        real sum = column[set->working[a].row];
-        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * line[b];
-        line[a] = sum;
-    }
+    for (int a = 0; a < last; a++) line[a] = column[set->working[a].row];
+    substitute_forward(set, line, last);
     for (int a = 0; a < last; a++) {
         real scaled = line[a] / set->pivot[a];
         pivot -= scaled * line[a], line[a] = scaled;
     }
     piece.residual = residual(w, set, &piece);
-    set->pivot[last] = larger(pivot, 0), set->working[last] = piece, set->is_working[piece.row] = true;
+    set->pivot[last] = larger(pivot, 0), set->working[last] = piece;
+    set->floor[piece.row] = -INFINITE, set->ceiling[piece.row] = INFINITE;
 }
 
 /* The rows below move up, and take over the column of the one that leaves by a rank-one update. */
 static void drop_from_working_set(ActiveSet *set, int gone)
 {
     real *spare = set->direction, weight = set->pivot[gone];
-    set->is_working[set->working[gone].row] = false, set->count--;
+    set->count--;
     for (int a = gone; a < set->count; a++) {
         real *line = set->triangle + a * CAPACITY, *below = line + CAPACITY;
         spare[a] = below[gone];
@@ -143,35 +166,44 @@ static bool last_pivot_below(const ActiveSet *set, real share)
     return set->count > 0 && set->pivot[set->count - 1] <= share * set->working[set->count - 1].diagonal;
 }
 
-static void substitute_back(ActiveSet *set)
-{
-    for (int a = set->count - 1; a > 0; a--)
-        for (int b = 0; b < a; b++) set->direction[b] -= set->triangle[a * CAPACITY + b] * set->direction[a];
-}
-
 /* To the maximum of the dual function over the working multipliers. */
 static void newton_direction(ActiveSet *set)
 {
-    for (int a = 0; a < set->count; a++) {
-        real sum = set->working[a].residual;
-        for (int b = 0; b < a; b++) sum -= set->triangle[a * CAPACITY + b] * set->direction[b];
-        set->direction[a] = sum;
-    }
-    for (int a = 0; a < set->count; a++) set->direction[a] /= set->pivot[a];
-    substitute_back(set);
+    for (int a = 0; a < set->count; a++) set->direction[a] = set->working[a].residual;
+    solve_working(set, set->direction, set->count);
 }
 
-/* Where the last row depends on the others: the direction along which their forces cancel. Also sets `ray`. */
-static void null_direction(const Work *w, ActiveSet *set)
+/* Rid `direction` of stray entries, and spread it over all rows. */
+static void set_ray(const Work *w, ActiveSet *set)
 {
-    const Piece *last = set->working + set->count - 1;
-    clear(set->direction, set->count), clear(set->ray, w->m);
-    set->direction[set->count - 1] = last->direction;
-    substitute_back(set);
+    real least = STRAY * set->working[set->count - 1].diagonal;
+    clear(set->ray, w->m);
     for (int a = 0; a < set->count; a++) {
-        if (set->direction[a] * set->direction[a] * set->working[a].diagonal < STRAY * last->diagonal) set->direction[a] = 0;
+        if (set->direction[a] * set->direction[a] * set->working[a].diagonal < least) set->direction[a] = 0;
         set->ray[set->working[a].row] = set->direction[a];
     }
+}
+
+/* Where the last row depends on the others: the direction along which their forces cancel. */
+static void null_direction(const Work *w, ActiveSet *set)
+{
+    clear(set->direction, set->count);
+    set->direction[set->count - 1] = set->working[set->count - 1].direction;
+    substitute_back(set, set->direction, set->count);
+    set_ray(w, set);
+}
+
+/* Cancel what is left of those forces. An input without bounds needs that to the last digits. */
+static void refine_null_direction(Work *w, ActiveSet *set)
+{
+    int others = set->count - 1;
+    clear(w->force, w->n);
+    for (int i = 0; i < w->m; i++) add_row(w, w->constraints + i, set->ray[i], w->force);
+    newton_step(w, &w->hessian, false);
+    for (int a = 0; a < others; a++) set->ray[a] = row_times(w, w->constraints + set->working[a].row, w->step);
+    solve_working(set, set->ray, others);
+    for (int a = 0; a < others; a++) set->direction[a] += set->ray[a];
+    set_ray(w, set);
 }
 
 /* Shorten `length` to where the first multiplier reaches the end of its piece. Returns its place, or -1. */
@@ -187,20 +219,26 @@ static int ratio_test(const Work *w, const ActiveSet *set, real *length)
     return blocking;
 }
 
+/* Whether the working rows contradict each other. If not, `direction` is still the null direction. */
+static bool rows_conflict(Work *w, ActiveSet *set)
+{
+    real length = INFINITE;
+    null_direction(w, set);
+    if (ratio_test(w, set, &length) < 0) refine_null_direction(w, set);
+    return proves_infeasible(w, set->ray);
+}
+
 /* Maximise the dual function from the present multipliers and values. OPTIMAL is only a guess. */
 static Status ascend(Work *w, ActiveSet *set)
 {
     clear(set->change, w->m);
-    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i];
+    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i], set->inverse_size[i] = 1 / row_size(w, i);
     for (int a = 0; a < set->count; a++) set->working[a].residual = residual(w, set, set->working + a);
 
     while (set->iterations++ < ITERATIONS) {
         /* Dependent rows may contradict each other. */
         bool singular = last_pivot_below(set, SINGULAR);
-        if (last_pivot_below(set, SUSPECT)) {
-            null_direction(w, set);
-            if (proves_infeasible(w, set->ray)) return INFEASIBLE;
-        }
+        if (last_pivot_below(set, SUSPECT) && rows_conflict(w, set)) return INFEASIBLE;
 
         /* Step as far as the pieces allow. */
         if (!singular) newton_direction(set);
@@ -218,37 +256,28 @@ static Status ascend(Work *w, ActiveSet *set)
         if (blocking >= 0) {
             const Piece *piece = set->working + blocking;
             w->multiplier[piece->row] = set->direction[blocking] > 0 ? piece->high : piece->low;
+            rest(w, set, piece->row);
             drop_from_working_set(set, blocking);
             continue;
         }
 
         /* After a full step, the most violated row joins. */
         for (int j = 0; j < w->m; j++) set->value[j] = w->value[w->constraints + j];
-        for (int i = 0; i < w->m; i++) {
-            real change = set->change[i];
-            if (change == 0) continue;
-            const real *column = response(w, set, i);
-            for (int j = 0; j < w->m; j++) set->value[j] -= change * column[j];
-        }
-        int direction = 0, row = most_violated(w, set, &direction);
+        for (int i = 0; i < w->m; i++)
+            if (set->change[i] != 0) subtract(set->value, set->change[i], response(w, set->responses, i), w->m);
+        int row = most_violated(w, set);
         if (row < 0) return OPTIMAL;
         if (set->count == CAPACITY) return UNSOLVED;
-        add_to_working_set(w, set, next_piece(w, row, direction));
+        add_to_working_set(w, set, next_piece(w, row, set->value[row] > set->ceiling[row] ? 1 : -1));
     }
     return UNSOLVED;
 }
 
 Status solve_by_active_set(Work *w, ActiveSet *set)
 {
-    /* The responses of earlier points serve where nothing is scheduled. They are the same to the last bit. */
-    bool crowded = w->m > POOL && set->n_responses > POOL - ITERATIONS;
-    if (w->program->scheduled || crowded || set->n_responses < 0) {
-        for (int i = 0; i < w->m; i++) set->response_of[i] = 0;
-        set->n_responses = 0;
-    }
-    for (int i = 0; i < w->m; i++) set->is_working[i] = false;
     set->count = set->iterations = 0;
     reset_iterate(w);
+    for (int i = 0; i < w->m; i++) rest(w, set, i);
     evaluate(w);
 
     for (int round = 0; round < REFINEMENTS; round++) {
