@@ -11,7 +11,7 @@ from benchmarks.projects import EXAMPLES, ROOT, reproduced
 from certmpc import Bundle, load_bundle
 from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import Shares, load_distribution
-from certmpc.release.assault import assault
+from certmpc.release.hostile import hostile_test
 from certmpc.release.stress import monte_carlo
 
 POINTS = 1_000_000
@@ -20,7 +20,7 @@ POINTS = 1_000_000
 def figures(bundle: Bundle, hostile: int) -> dict[str, str]:
     problem, ecu, claim, policy = bundle.problem, *(bundle.manifest[key] for key in ("ecu", "certificate", "policy"))
     tally = monte_carlo(bundle, load_distribution(problem, Shares()), POINTS, (claim["t_p"], claim["t_d"]), seed=0)
-    attack = assault(problem, read_sources(bundle.folder), hostile, seed=0)
+    attack = hostile_test(problem, read_sources(bundle.folder), hostile, seed=0)
     return {
         "": bundle.name,
         "Plan from": policy["structure"]["plan"],

@@ -9,9 +9,11 @@ import numpy as np
 import yaml
 
 from certmpc import load_problem, solve
-from certmpc.codegen.sources import Generator, network_source
+from certmpc.checker.sources import Checker
+from certmpc.controller import controller_sources
 from certmpc.data.sampling import Shares, load_distribution
-from certmpc.policy.structure import choose_structure
+from certmpc.policy import choose_structure
+from certmpc.policy.protocol import Examples
 from certmpc.zig import ZIG_CC
 
 ROOT = Path(__file__).parents[1]
@@ -53,15 +55,15 @@ def uniform(problem, count, seed=0):
 def structure_of(problem, plan="auto", dual="auto"):
     points = uniform(problem, 300)
     solutions = solve(problem, points)
-    return choose_structure(problem, points[solutions.feasible], solutions[solutions.feasible], plan, dual)
+    return choose_structure(Examples(problem, points[solutions.feasible], solutions[solutions.feasible]), plan, dual)
 
 
-def untrained_sources(problem, plan="auto", dual="auto", refinements=60):
+def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=None):
     """A whole controller with random weights, through ONNX and TVM. Its refinements do the work."""
     import torch
 
     from certmpc.codegen.export import export_onnx
-    from certmpc.codegen.kernels import compile_network
+    from certmpc.codegen.kernels import compile_network, network_source
     from certmpc.policy.networks import perceptron
 
     structure = replace(structure_of(problem, plan, dual), refinements=refinements, tightening=4.0)
@@ -72,7 +74,7 @@ def untrained_sources(problem, plan="auto", dual="auto", refinements=60):
         role: compile_network(export_onnx(perceptron([inputs, 5, size]), features), f"{problem.name}_{role}")
         for role, size in structure.networks(problem).items()
     }
-    return Generator(problem).sources(structure) | (network_source(problem.name, networks) if networks else {})
+    return controller_sources(Checker(problem), structure, backup) | (network_source(problem.name, networks) if networks else {})
 
 
 @cache

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from certmpc.console import exit_code_of, say
+from certmpc.console import exit_code_of, say, warn
 from certmpc.errors import InputError
 
 
@@ -19,15 +19,16 @@ def init(directory: Path, problem: Path | None) -> None:
     say(f"made a project for {init_project(directory, problem)}; run `dvc repro` in {directory}")
 
 
-def check(problem: Path) -> None:
-    """Validate a problem file and describe it."""
-    from certmpc.checker.requirements import require_certifiable
-    from certmpc.data.survey import survey
+def check(problem: Path, epsilon: float | None) -> None:
+    """Validate a problem file, describe it, and try the checker on exact solutions."""
+    from certmpc.guarantee.survey import DEFAULT_EPSILON, SHARE_OF_EPSILON, survey
     from certmpc.problem import load_problem
 
-    loaded = load_problem(problem)
-    require_certifiable(loaded, problem)
-    say(survey(loaded, problem).describe())
+    if epsilon is not None and not 0 < epsilon < 1:
+        raise InputError(f"--epsilon must lie between 0 and 1, found {epsilon:g}")
+    surveyed = survey(load_problem(problem), problem, SHARE_OF_EPSILON * (epsilon or DEFAULT_EPSILON))
+    say(surveyed.describe())
+    surveyed.require_reach()
 
 
 def solve(problem: Path, points: Path) -> None:
@@ -68,21 +69,23 @@ def verify(bundle: Path) -> None:
     loaded = load_bundle(bundle)
     loaded.verify()
     say(f"{bundle}: its files match their hashes, and its {len(loaded.vectors[0])} test vectors pass")
+    for doubt in loaded.doubts:
+        warn(doubt)
 
 
 def stress(bundle: Path, points: int, hostile: bool, seed: int) -> int:
     """Judge a bundle's C on fresh points in float64. Exit 1 on any false certificate."""
     from certmpc.codegen.sources import read_sources
     from certmpc.data.sampling import Shares, load_distribution
-    from certmpc.release.assault import assault
     from certmpc.release.bundle import EVIDENCE_FOLDER, load_bundle
+    from certmpc.release.hostile import hostile_test
     from certmpc.release.stress import monte_carlo
 
     if points < 1 or seed < 0:
         raise InputError("--points must be at least 1, and --seed at least 0")
     loaded = load_bundle(bundle)
     if hostile:
-        outcome = assault(loaded.problem, read_sources(bundle), points, seed)
+        outcome = hostile_test(loaded.problem, read_sources(bundle), points, seed)
         say(json.dumps(vars(outcome), indent=2))
         return int(outcome.false + outcome.unsafe > 0)
     claim = loaded.manifest["certificate"]
@@ -109,7 +112,10 @@ def rollback(to: int | None) -> None:
     from certmpc.release.summary import summary
     from certmpc.stages.lock import record_firmware
 
-    say(summary(*roll_back(Path.cwd(), Project(Path.cwd()).name, to)))
+    bundle, number = roll_back(Path.cwd(), Project(Path.cwd()).name, to)
+    say(summary(bundle, number))
+    for doubt in bundle.doubts:
+        warn(doubt)
     if advice := record_firmware(Path.cwd()):
         say(advice)
 
@@ -173,7 +179,7 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     command(init, "directory").add_argument("--problem", type=Path, metavar="FILE", help="default: an example")
-    command(check, "problem")
+    command(check, "problem").add_argument("--epsilon", type=float, help="as in params.yaml; default: 0.001")
     command(solve, "problem", "points")
     command(replay, "bundle", "points")
     command(verify, "bundle")

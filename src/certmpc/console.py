@@ -31,6 +31,10 @@ def say(message: str) -> None:
     sys.stdout.flush()
 
 
+def warn(message: str) -> None:
+    print(f"certmpc: warning: {message}", file=sys.stderr)
+
+
 def exit_code_of(work: Callable[[], int | None]) -> int:
     try:
         with interruptible():

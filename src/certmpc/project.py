@@ -9,11 +9,13 @@ import yaml
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
+from certmpc.backup import Backup, backup_of
 from certmpc.data.sampling import Shares
 from certmpc.data.workers import Workers
 from certmpc.errors import CertmpcError, InputError
 from certmpc.problem import Problem, load_problem
 from certmpc.problem.document import suggestion
+from certmpc.problem.load import load_stored_problem
 from certmpc.problem.text import decode, read_bytes
 from certmpc.release.budgets import Budgets
 
@@ -66,7 +68,7 @@ class Project:
     @property
     def name(self) -> str:
         """That of the chosen problem, also before any stage has run."""
-        return load_problem(self.root / self.config.problem.file).name
+        return load_stored_problem(self.root / self.config.problem.file).name
 
     @cached_property
     def params(self) -> Params:
@@ -113,6 +115,17 @@ class Project:
                 return compose("config", self.choices)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             raise InputError(f"conf: {' '.join(str(error).split())}") from None
+
+    def backup_for(self, problem: Problem) -> Backup:
+        """The chosen backup. Raises InputError if it does not suit the problem."""
+        try:
+            backup = backup_of(self.build("backup"))
+        except InputError as error:
+            place = f"conf/backup/{self.params.backup}.yaml"
+            raise InputError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
+        if objection := backup.objection(problem):
+            raise InputError(f"params.yaml: backup: {objection}; use backup: lqr")
+        return backup
 
     def build(self, group: str) -> Any:
         """The object that a group's `_target_` names."""

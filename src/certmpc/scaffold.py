@@ -7,10 +7,10 @@ import subprocess
 from importlib.metadata import distribution
 from pathlib import Path
 
-from certmpc.checker.requirements import require_certifiable
-from certmpc.data.survey import survey
+from certmpc.console import warn
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import template_root, write_text
+from certmpc.guarantee.survey import survey
 from certmpc.problem import load_problem
 from certmpc.problem.scenarios import load_scenarios
 
@@ -27,8 +27,7 @@ def init_project(folder: Path, file: Path | None) -> Path:
     template = template_root()
     file = file or template / _default_problem(template)
     problem = load_problem(file)
-    require_certifiable(problem, file)
-    survey(problem, file)
+    surveyed = survey(problem, file)
     scenarios = file.with_suffix(".scenarios.yaml")
     if scenarios.exists():
         load_scenarios(scenarios, problem)
@@ -59,6 +58,10 @@ def init_project(folder: Path, file: Path | None) -> Path:
     write_text(folder / "Makefile", _MAKEFILE)
     write_text(folder / "requirements.txt", f"# Where CI and colleagues install certmpc from.\n{_requirement()}\n")
     _start_git(folder)
+    for warning in surveyed.warnings:
+        warn(warning)
+    if not surveyed.reachable:
+        warn(f"`dvc repro` will stop until {copy} is changed: {surveyed.shortfall}")
     return copy
 
 

@@ -10,6 +10,7 @@ from elftools.elf.elffile import ELFFile
 from support import COMPILERS, ROOT, STRICT, cart, example, example_sources, random_problem, uniform, untrained_sources
 
 from certmpc import solve
+from certmpc.guarantee.judge import judge
 from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import needs_libm, write_sources
@@ -82,7 +83,7 @@ def test_odd_shapes(tmp_path, shape):
     points = uniform(problem, 500)
     steps = Controller(problem, sources)(points)
     assert steps.certified.mean() > 0.98
-    assert not steps.judged(problem, points, solve(problem, points).cost).false.any()
+    assert not judge(problem, points, solve(problem, points).cost, steps).false.any()
     code = re.sub(r"/\*.*?\*/|#error.*?\n", "", "".join(sources.values()), flags=re.DOTALL)
     assert not re.search(r"\b(inf|nan|INFINITY|HUGE_VALF?|double)\b", code)
     assert max(abs(float(x)) for x in re.findall(r"(\d+\.\d+(?:e[-+]\d+)?)f", code)) < 1e9  # no stand-in for infinity

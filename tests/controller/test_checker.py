@@ -14,7 +14,7 @@ from certmpc.codegen.sources import Generator
 from certmpc.problem.enclosure import enclose
 from certmpc.problem.qp import apply, condense
 from certmpc.problem.rollout import roll_out
-from certmpc.release.assault import BUILDS, assault
+from certmpc.release.hostile import BUILDS, hostile_test
 
 EXAMPLES = ["icc", "quadcopter", "masses", "lane_keeping"]
 
@@ -44,7 +44,7 @@ def test_random_controllers_certify_and_their_gaps_hold(tmp_path, seed):
     points = uniform(problem, 1500)
     solutions = solve(problem, points)
     steps = Controller(problem, untrained_sources(problem))(points)
-    assert not steps.judged(problem, points, solutions.cost).false.any()
+    assert not judge(problem, points, solutions.cost, steps).false.any()
     assert steps.certified[solutions.feasible].mean() > 0.98
 
 
@@ -61,7 +61,7 @@ def test_any_plan_with_any_multipliers_gets_a_true_bound(tmp_path, seed):
     prices = (exact.multipliers + size * random.normal(size=exact.multipliers.shape)).astype("f")
     steps = bare_checker(generator)(points, plan, prices)
     assert np.isfinite(steps.gap).sum() > 30
-    assert not steps.judged(problem, points, exact.cost).false.any()
+    assert not judge(problem, points, exact.cost, steps).false.any()
 
 
 @pytest.mark.parametrize("scheduled", [False, True])
@@ -152,7 +152,7 @@ def test_limits_hold_to_the_last_bit(tmp_path):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_no_assault_succeeds(name):
-    outcome = assault(example(name), example_sources(name), 12_000, seed=0)
+    outcome = hostile_test(example(name), example_sources(name), 12_000, seed=0)
     assert (outcome.false, outcome.unsafe) == (0, 0)
     assert outcome.certified > 1000
 
@@ -171,7 +171,7 @@ def test_the_assault_finds_a_broken_checker(name, pattern, replacement):
     sources = untrained_sources(problem, refinements=3)
     sources[f"{name}_checker.c"], count = re.subn(pattern, replacement, sources[f"{name}_checker.c"])
     assert count
-    outcome = assault(problem, sources, 4000, seed=0)
+    outcome = hostile_test(problem, sources, 4000, seed=0)
     assert outcome.false + outcome.unsafe > 0
 
 

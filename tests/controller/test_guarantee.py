@@ -6,6 +6,7 @@ from scipy.stats import binom
 from support import cart, uniform, untrained_sources
 
 from certmpc import InputError, solve
+from certmpc.guarantee.judge import judge
 from certmpc.guarantee.holdout import fewest_samples, hold_out, order
 from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Controller
@@ -18,7 +19,7 @@ def population(tmp_path_factory):
     points = uniform(problem, 30_000)
     optimal = solve(problem, points).cost
     steps = Controller(problem, untrained_sources(problem, "dual", refinements=1))(points)
-    return problem, steps.judged(problem, points, optimal), optimal
+    return problem, judge(problem, points, optimal, steps), optimal
 
 
 def test_the_maximum_needs_315_points_at_the_papers_levels():

@@ -6,6 +6,7 @@ import torch
 from support import example, structure_of, uniform
 
 from certmpc import CertmpcError, solve
+from certmpc.guarantee.judge import judge
 from certmpc.codegen.export import require_agreement
 from certmpc.codegen.host import Probe
 from certmpc.codegen.sources import Generator
@@ -33,7 +34,7 @@ def test_the_primal_loss_is_the_suboptimality_of_the_plan_in_the_c():
     gap, outputs = PrimalGap(problem, points, solutions), torch.randn(200, 9, generator=torch.manual_seed(0))
     probe = Probe(Generator(problem), structure_of(problem))
     steps = probe(points, {"primal": gap.shift + gap.scale * outputs.numpy()}, 0, 1.0)
-    expected = steps.judged(problem, points, solutions.cost).primal
+    expected = judge(problem, points, solutions.cost, steps).primal
     np.testing.assert_allclose(gap(outputs, torch.arange(200))[0], expected, rtol=1e-3, atol=1e-3)
 
 
@@ -76,7 +77,7 @@ def test_both_networks_learn():
         return probe(points, {role: evaluate(network, features) for role, network in networks.items()}, 0, 1.0)
 
     def report(networks, _):
-        judgement = steps(networks).judged(problem, points, solutions.cost)
+        judgement = judge(problem, points, solutions.cost, steps(networks))
         history.append((judgement.primal.mean(), judgement.dual.mean()))
 
     lesson = Lesson(problem, structure, points, solutions, features, lambda n: steps(n).gap, report)

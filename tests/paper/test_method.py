@@ -10,6 +10,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from certmpc import CertmpcError, InputError
+from certmpc.guarantee.judge import judge
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
 from certmpc.codegen.sources import Generator
@@ -76,7 +77,7 @@ def test_the_programs_are_the_suboptimalities_that_the_checker_sees(judge, task)
     plans = task.exact("primal", data) + random.normal(0, 0.2, data.solutions.plan.shape)
     prices = task.exact("dual", data) * random.uniform(0, 2, (len(data), 1))
     outputs = {"primal": plans * task.units("primal"), "dual": prices * task.units("dual")}
-    seen = judge.probe(data.points, outputs, 0, 1.0).judged(judge.problem, data.points, data.solutions.cost)
+    seen = judge(judge.problem, data.points, data.solutions.cost, judge.probe(data.points, outputs, 0, 1.0))
     primal, dual = task.primal_program(data, 0.0), task.dual_program(data, outputs["primal"], 0.0)
     feasible = np.max(primal.excess(plans), axis=(0, 2)) <= 0
     assert 0.3 < feasible.mean() < 0.95

@@ -6,7 +6,7 @@ from scipy import integrate, io, linalg, signal, sparse
 from support import CART, cart, example, uniform
 
 from certmpc import solve
-from certmpc.data.survey import survey
+from certmpc.guarantee.survey import survey
 from certmpc.problem.rollout import next_state
 
 A, B = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [1.5]])

@@ -225,7 +225,9 @@ def _sums(problem: Problem, passes: Passes, margins: Margins) -> Sums:
 
 
 def _lower_bound(problem: Problem, passes: Passes, domain: Domain, linear_margins: Array) -> LowerBound:
-    count = problem.horizon * (len(problem.terminal_tracking.errors) + len(problem.tracking.errors) + 2 * problem.n_inputs)
+    count = problem.horizon * (
+        len(problem.terminal_tracking.errors) + len(problem.tracking.errors) + 2 * problem.n_inputs
+    )
     sums = float(gamma(count + 2 * len(problem.rows) + 128))  # every term of the cost, and each one's own roundings
 
     def step(tracking: Squares, statements: tuple[Statement, ...]) -> str:

@@ -98,7 +98,9 @@ class InputLimits:
         for i, entry in enumerate(self.problem.inputs):
             pairs = [(self._reached(i, "down"), self._reached(i, "up"))]
             for varying in (True, False):
-                lower, upper = (self.end(i, s, "clip") if (s in entry.varying) == varying else None for s in ("lower", "upper"))
+                lower, upper = (
+                    self.end(i, s, "clip") if (s in entry.varying) == varying else None for s in ("lower", "upper")
+                )
                 pairs.append((lower, upper))
             clips.append(Clip(i, [pair for pair in pairs if any(pair)]))
         return clips

@@ -75,7 +75,9 @@ def _local_errors(trace: Trace, domain: Domain) -> sparse.csr_array:
 
     # A coefficient's own error: that of a literal, or what interval analysis found for a scheduled one.
     literal = np.where(size == 1.0, 0.0, UNIT_ROUNDOFF * size + UNDERFLOW)
-    error = np.where(trace.scheduled, np.abs(trace.factor) * np.append(domain.enclosure.error, 0.0)[trace.slot], literal)
+    error = np.where(
+        trace.scheduled, np.abs(trace.factor) * np.append(domain.enclosure.error, 0.0)[trace.slot], literal
+    )
 
     # One rounding for each term of the statement, and one more for a source that had its origin taken off.
     roundings = np.bincount(trace.target)[trace.target] + (origin > 0)
@@ -135,7 +137,9 @@ def _last_roundings(trace: Trace, metric: Metric, rows: Array) -> Array:
     return weights
 
 
-def _by_magnitude(trace: Trace, by_node: Array, local: sparse.csr_array, computed: tuple[str, ...]) -> dict[Variable, Array]:
+def _by_magnitude(
+    trace: Trace, by_node: Array, local: sparse.csr_array, computed: tuple[str, ...]
+) -> dict[Variable, Array]:
     """Step 5: the weights (1 + rows,) of each variable that is measured, as the worst over its steps."""
     measured = trace.given | {node: variable for (variable, _), node in trace.node.items() if variable[0] in computed}
 

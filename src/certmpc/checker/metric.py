@@ -93,7 +93,7 @@ def _inverse_root(problem: Problem, domain: Domain, complete: bool) -> Array:
     factor = np.vstack(slopes)
     if np.all(np.count_nonzero(factor, axis=1) <= 1):
         return np.diag(np.linalg.norm(factor, axis=0) ** -1.0)
-    root = np.linalg.qr(factor, mode="r") if np.isfinite(factor).all() else np.zeros((n, n))
+    root = np.asarray(np.linalg.qr(factor, mode="r")) if np.isfinite(factor).all() else np.zeros((n, n))
     if not np.diag(root).all():
         return np.full((n, n), np.nan)
     return np.asarray(solve_triangular(root.T * np.sign(np.diag(root)), np.eye(n), lower=True))

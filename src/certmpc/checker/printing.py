@@ -4,12 +4,12 @@ The pieces expect `point`, and an array of the moves' deviations from the operat
 """
 
 import textwrap
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from certmpc.arrays import Array
 from certmpc.checker.passes import CARRIED, Passes
-from certmpc.codegen.statements import Statement, arrays_read, arrays_written, assignments
+from certmpc.codegen.statements import arrays_read, arrays_written, assignments
 from certmpc.codegen.syntax import plus
 from certmpc.problem.model import Problem
 
@@ -92,14 +92,19 @@ class StepNames:
         return f"(k < {delay}) ? ({past}) : {self.moves}[({self.move(f'k - {delay}')} * N_INPUTS) + {i}]"
 
 
-def pass_code(names: StepNames, passes: Passes, forward_also: Collection[str] = (), also: Collection[str] = ()) -> PassCode:
+def pass_code(
+    names: StepNames, passes: Passes, forward_also: Collection[str] = (), also: Collection[str] = ()
+) -> PassCode:
     """The caller's own lines read `forward_also` in the forward loop, and `also` in the backward loop."""
     read, written = arrays_read(passes.backward) | set(also), arrays_written(passes.backward)
     start = [names.previous()] if "last" in read else []
     start += [_array(name, ["0.0f"] * written[name], const=False) for name in CARRIED if name in written]
     start += ["float by_delayed_at[HORIZON * N_INPUTS];"] if "by_delayed" in written else []
     forward_names = names.declarations({"next", *arrays_read(passes.advance), *forward_also}, writes_next=True)
-    backward_names = [*names.declarations(read), *(f"float {name}[{written[name]}];" for name in _LOCAL if name in written)]
+    backward_names = [
+        *names.declarations(read),
+        *(f"float {name}[{written[name]}];" for name in _LOCAL if name in written),
+    ]
     if "by_delayed" in written:
         backward_names += ["float *by_delayed = &by_delayed_at[k * N_INPUTS];", _future_delayed(names.problem, passes)]
     backward = [_held(names.problem)] if "held" in read else []

@@ -15,7 +15,9 @@ class Referee:
 
     def __init__(self, problem: Problem, trusted: Mapping[str, str], flags: Sequence[str] = ()) -> None:
         self.problem = problem
-        self.library = load_sources({**trusted, "host-referee.c": render("checker/templates/referee.c", problem.name)}, flags)
+        self.library = load_sources(
+            {**trusted, "host-referee.c": render("checker/templates/referee.c", problem.name)}, flags
+        )
 
     def __call__(self, points: Array, plans: Array, multipliers: Array, clip: bool = False) -> Steps:
         """With `clip`, each plan is first clipped to the inputs' limits, as a policy would do."""

@@ -91,13 +91,17 @@ class Checker:
         return self.metric.whitening * math.sqrt(1 + 1 / SPLIT)
 
     @cached_property
-    def typical_margins(self) -> Array:
-        """(m,): of each hard constraint on states at the edge of the ranges, and 0 for the other rows."""
+    def row_margins(self) -> Array:
+        """(m,): each constraint's typical margin, at the edge of the ranges; 0 for the inputs' own rows."""
         problem, margins = self.problem, self.margins
         steps = np.array([k + 1 for k in range(problem.horizon) for _ in problem.constraints_at(k)])
         own = margins.row_factor[: len(steps)] * margins.typical_drift * steps / problem.horizon
-        own = np.concatenate([np.zeros(problem.n_input_rows), own + margins.row_offset[: len(steps)]])
-        return np.where(problem.rows.soft, 0.0, own)
+        return np.concatenate([np.zeros(problem.n_input_rows), own + margins.row_offset[: len(steps)]])
+
+    @property
+    def typical_margins(self) -> Array:
+        """The same, with 0 for the soft rows too, which need no room."""
+        return np.where(self.problem.rows.soft, 0.0, self.row_margins)
 
     def inward(self, tightening: float) -> Array:
         """(m,): how far inside its bounds a plan should aim, to leave so many typical margins of room.

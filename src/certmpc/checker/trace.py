@@ -58,7 +58,7 @@ class Trace:
 
         It is exact for a node from which no scheduled coefficient lies on the way.
         """
-        reaches, uncertain = outputs.any(axis=0).tolist(), [False] * len(self)
+        reaches, uncertain = list(np.abs(outputs).sum(axis=0) > 0), [False] * len(self)
         for target, source, _, slot in reversed(self._edges):
             if reaches[target]:
                 reaches[source] = True

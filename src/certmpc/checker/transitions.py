@@ -24,8 +24,8 @@ def transition_bounds(problem: Problem, domain: Domain) -> Array:
         bounds = _about_centre(low.min(axis=1), high.max(axis=1), problem.horizon)
         if low.shape[1] > 1:
             spread = np.array([state.high - state.low or 1.0 for state in problem.states])
-            for cell, *ends in zip(bounds.swapaxes(0, 1), low, high, strict=True):
-                cell[:] = np.fmin(cell, _in_ellipsoids(*ends, spread, problem.horizon))
+            for cell, least, most in zip(bounds.swapaxes(0, 1), low, high, strict=True):
+                cell[:] = np.fmin(cell, _in_ellipsoids(least, most, spread, problem.horizon))
                 for steps in range(2, len(cell)):
                     cell[steps] = np.fmin(cell[steps], np.fmin(cell[1] @ cell[steps - 1], cell[steps - 1] @ cell[1]))
     return np.asarray(bounds.max(axis=1))
@@ -44,7 +44,9 @@ def _matrix_cells(problem: Problem, domain: Domain) -> tuple[Array, Array]:
 
     def matrices(values: Array, merge: np.ufunc) -> Array:
         for axis in held:
-            values = merge.reduceat(values, np.unique(np.linspace(0, values.shape[axis], pieces, False, dtype=int)), axis)
+            values = merge.reduceat(
+                values, np.unique(np.linspace(0, values.shape[axis], pieces, False, dtype=int)), axis
+            )
         values = np.moveaxis(values, held, range(len(held)))
         coefficients = np.zeros((values.size // len(slots), len(problem.coefficients)))
         coefficients[:, slots] = values.reshape(-1, len(slots))

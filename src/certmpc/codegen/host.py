@@ -63,7 +63,9 @@ class Controller:
         compiler: Sequence[str] = HOST_CC,
     ) -> None:
         self.problem = problem
-        self.library = load_sources({**sources, "host-batch.c": render("codegen/templates/batch.c", problem.name)}, flags, compiler)
+        self.library = load_sources(
+            {**sources, "host-batch.c": render("codegen/templates/batch.c", problem.name)}, flags, compiler
+        )
 
     def __call__(self, points: Array) -> Steps:
         return run_batch(self.problem, self.library.certmpc_batch, points)
@@ -77,7 +79,9 @@ class Controller:
         return outputs
 
 
-def load_sources(sources: Mapping[str, str], flags: Sequence[str] = (), compiler: Sequence[str] = HOST_CC) -> ctypes.CDLL:
+def load_sources(
+    sources: Mapping[str, str], flags: Sequence[str] = (), compiler: Sequence[str] = HOST_CC
+) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
         return load_c(write_sources(sources, Path(folder)), flags, compiler)
 

@@ -44,7 +44,9 @@ class Probe:
     def __call__(self, points: Array, outputs: Mapping[str, Array], refinements: int, tightening: float) -> Steps:
         return self._run(points, outputs, refinements, tightening)[0]
 
-    def _run(self, points: Array, outputs: Mapping[str, Array], refinements: int, tightening: float) -> tuple[Steps, Array]:
+    def _run(
+        self, points: Array, outputs: Mapping[str, Array], refinements: int, tightening: float
+    ) -> tuple[Steps, Array]:
         ctypes.c_int.in_dll(self.library, "certmpc_probe_refinements").value = refinements
         inward = (ctypes.c_float * len(self.problem.rows)).in_dll(self.library, "certmpc_probe_inward")
         inward[:] = self.checker.inward(tightening).tolist()

@@ -11,7 +11,7 @@ from certmpc.data.solver import solve
 from certmpc.errors import InputError
 from certmpc.files import sha256
 from certmpc.problem import Problem
-from certmpc.problem.rollout import next_state
+from certmpc.problem.rollout import next_state, past_after
 from certmpc.problem.scenarios import Scenario, load_scenarios
 from certmpc.problem.table import read_points
 
@@ -38,10 +38,16 @@ class Distribution:
     log: Array
     description: dict[str, Any]
 
+    @property
+    def solves(self) -> float:
+        """How many exact solutions a point costs on average, its own included."""
+        shares = self.shares
+        return 1 + shares.closed_loop * shares.rollout_steps / 2 / (shares.uniform + shares.closed_loop + shares.logged)
+
     def draw(self, count: int, seed: tuple[int, ...]) -> Array:
         """(count, n_columns) in float32, which is what the firmware is given."""
         random = np.random.default_rng(seed)
-        points = _uniform(self.problem, count, random)
+        points = uniform_points(self.problem, count, random)
         weights = np.array([self.shares.uniform, self.shares.closed_loop, self.shares.logged])
         part = random.choice(3, count, p=weights / weights.sum())
         if np.any(part == 1):
@@ -56,8 +62,8 @@ class Distribution:
         The signals follow a scenario from a random time on or, without scenarios, stay as they were drawn.
         """
         problem, parts = self.problem, self.problem.split(points)
-        first = {key: np.repeat(x[:, :1], problem.horizon, 1) for key, x in vars(parts).items() if x.ndim == 3}
-        parts = replace(parts, **first)
+        signals = ("scheduling", "disturbance", "reference")
+        parts = replace(parts, **{key: np.repeat(vars(parts)[key][:, :1], problem.horizon, 1) for key in signals})
         lengths = random.integers(1, self.shares.rollout_steps, len(points), endpoint=True)
         chosen = random.integers(max(len(self.scenarios), 1), size=len(points))
         starts = random.random(len(points))
@@ -67,12 +73,13 @@ class Distribution:
                 own = chosen == number
                 time = (starts[own] * scenario.steps).astype(int) + np.minimum(step, lengths[own])
                 time = np.minimum(time, scenario.steps)
-                points[own] = scenario.points(problem, time, parts.state[own], parts.previous[own])
+                points[own] = scenario.points(problem, time, parts.state[own], parts.past[own])
             running = np.flatnonzero(lengths > step)
             solutions = solve(problem, points[running])
             lengths[running[~solutions.feasible]] = step
             running, u = running[solutions.feasible], solutions.plan[solutions.feasible, : problem.n_inputs]
-            parts.state[running], parts.previous[running] = next_state(problem, points[running], u), u
+            parts.state[running] = next_state(problem, points[running], u)
+            parts.past[running] = past_after(parts.past[running], u)
         return points
 
 
@@ -93,8 +100,9 @@ def load_distribution(problem: Problem, shares: Shares, folder: Path | None = No
         if not len(log):
             raise InputError(f"{folder / LOG}: there are no rows to draw from")
         description |= {"log_sha256": sha256(folder / LOG), "log_rows": len(log)}
+    walks = any(signal.change is not None for signal in problem.signals)
     parts = (
-        (shares.uniform, "uniform over the problem's ranges"),
+        (shares.uniform, "uniform over the problem's ranges" + ", with walks for previews" * walks),
         (shares.closed_loop, f"the end of an exact closed loop of 1 to {shares.rollout_steps} steps"),
         (shares.logged, f"one of {len(log):,} logged rows"),
     )
@@ -102,6 +110,13 @@ def load_distribution(problem: Problem, shares: Shares, folder: Path | None = No
     return Distribution(problem, shares, tuple(scenarios), log, description)
 
 
-def _uniform(problem: Problem, count: int, random: np.random.Generator) -> Array:
+def uniform_points(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    """In float32. A previewed signal with a `change` is a walk from its uniform first entry."""
     low, high = problem.ranges
-    return np.asarray(random.uniform(low, high, (count, len(problem.columns))), dtype=np.float32)
+    points = random.uniform(low, high, (count, len(problem.columns)))
+    for signal in (signal for signal in problem.signals if signal.change is not None):
+        first = problem.columns.index(problem.columns_of(signal)[0])
+        for column in range(first + 1, first + problem.horizon):
+            walked = points[:, column - 1] + (signal.change or 0.0) * random.uniform(-1.0, 1.0, count)
+            points[:, column] = np.clip(walked, signal.low, signal.high)
+    return points.astype(np.float32)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from certmpc.errors import CertmpcError, InputError
 from certmpc.guarantee.holdout import Guarantee
 from certmpc.guarantee.judge import Judgement
-from certmpc.errors import CertmpcError, InputError
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
@@ -60,7 +60,7 @@ class Design:
     def __post_init__(self) -> None:
         if self.family not in FAMILIES:
             raise InputError(f"the a priori guarantee is for the families {' and '.join(FAMILIES)}, not {self.family}")
-        if self.structure.plan != "plain" or self.structure.refinements:
+        if not self.structure.policy.counted or self.structure.refinements:
             raise InputError(
                 f"the a priori guarantee needs plan: plain; a {self.structure.plan} plan is clipped and refined "
                 "after the network, which neither proposition counts"
@@ -82,7 +82,7 @@ class Design:
             return {role: range(*pair) for role, pair in zip(outputs, ends, strict=True)}
         # The checker splits a signed multiplier into its two sides: a ReLU for each side that the row has.
         rows, priced = self.problem.rows, list(self.structure.priced_rows)
-        units = {"dual": int(np.isfinite([rows.lower[priced], rows.upper[priced]]).sum())}
+        units = {"dual": int(rows.has_lower[priced].sum() + rows.has_upper[priced].sum())}
         hidden = [self.structure.n_features(self.problem), *[self.width] * self.depth]
         count = max(perceptron_samples([*hidden, size], *levels, units.get(role)) for role, size in outputs.items())
         return dict.fromkeys(outputs, range(count))

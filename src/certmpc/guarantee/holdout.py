@@ -49,10 +49,16 @@ def hold_out(primal: Array, dual: Array, samples: int, t_max: float, epsilon: fl
 
     Each side gets half of epsilon and half of beta.
     """
+    k = allowed_misses(samples, epsilon, beta)
+    return Guarantee("hold-out", kth_largest(primal, k), kth_largest(dual, k), t_max, epsilon, beta, samples)
+
+
+def allowed_misses(samples: int, epsilon: float, beta: float) -> int:
+    """The k for which t_p* and t_d* are the k-th largest. Raises if the points are too few for any."""
     k = order(samples, epsilon / 2, beta / 2)
     if k == 0:
         raise InputError(
             f"params.yaml: samples.certification: epsilon = {epsilon:g} and beta = {beta:g} need at least "
             f"{fewest_samples(epsilon / 2, beta / 2):,} feasible points, and there are {samples:,}"
         )
-    return Guarantee("hold-out", kth_largest(primal, k), kth_largest(dual, k), t_max, epsilon, beta, samples)
+    return k

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.codegen.host import Steps
 from certmpc.problem import Problem
 from certmpc.problem.rollout import roll_out
 
 _FLOAT64_NOISE = 1e-9  # relative to the cost: the most that this judgement itself may be off
+_JUST_BELOW = 1 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Judgement:
     primal   the plan's cost minus J*; infinite where the checker finds the plan infeasible
     dual     J* minus the checker's lower bound, which is gap - primal; 0 where `primal` is infinite
     false    the checker's claim is wrong: it certified a plan, or bounded its cost, and should not have
+    scale    t_max over the point's allowance, which is 1 without `t_rel`. The first three are multiplied by it,
+             so that a point is certified if they are within t_max.
     """
 
     primal: Array
@@ -25,15 +29,29 @@ class Judgement:
     gap: Array
     backup: Array
     false: Array
+    scale: Array
 
 
-def judge(problem: Problem, points: Array, optimal: Array, plans: Array, gaps: Array, certified: Array) -> Judgement:
-    """`optimal` is J*, NaN where no plan is feasible. A gap is infinite where the checker gives no bound."""
+def allowance(problem: Problem, optimal: Array) -> Array:
+    """The most that a certified gap can be. Where J* is not known, that is only limited without `t_rel`."""
+    if not problem.t_rel:
+        return np.full(len(optimal), problem.t_max)
+    return np.asarray(problem.t_max + problem.t_rel * np.maximum(np.where(np.isnan(optimal), np.inf, optimal), 0.0))
+
+
+def judge(problem: Problem, points: Array, optimal: Array, steps: Steps) -> Judgement:
+    """`optimal` is J*: NaN where no plan is feasible, and infinite where no solver could tell."""
     with np.errstate(all="ignore"):
-        rollout = roll_out(problem, points, plans)
-        excess, gaps = rollout.cost - optimal, gaps.astype(np.float64)
-        bounded = np.isfinite(gaps)
-        true = (rollout.violation == 0) & (excess <= gaps + _FLOAT64_NOISE * optimal)
-        false = ((bounded | certified) & ~true) | (gaps < 0) | (certified & ~(gaps <= problem.t_max))
+        rollout, gaps, certified = roll_out(problem, points, steps.plan), steps.gap.astype(np.float64), steps.certified
+        if problem.rows.tolerance.any():  # a plan may then be good where the stated bounds allow none
+            optimal = np.where(np.isnan(optimal), np.inf, optimal)
+        excess, bounded, allowed = rollout.cost - optimal, np.isfinite(gaps), allowance(problem, optimal)
+        true = (rollout.violation == 0) & (excess <= gaps + _FLOAT64_NOISE * np.abs(optimal))
+        false = ((bounded | certified) & ~true) | (gaps < 0) | (certified & ~(gaps <= allowed))
+
+        # The checker proves a little less of J* than there is. Where that made it refuse, its allowance counts.
+        allowed = np.where(certified, allowed, np.fmin(allowed, np.fmax(_JUST_BELOW * gaps, problem.t_max)))
+        scale = problem.t_max / np.where(np.isfinite(allowed), allowed, problem.t_max)
         primal = np.where(bounded, np.maximum(excess, 0.0), np.inf)
-        return Judgement(primal, np.where(bounded, gaps - primal, 0.0), gaps, ~certified, false)
+        dual = np.where(bounded, gaps - primal, 0.0)
+        return Judgement(scale * primal, scale * dual, scale * gaps, ~certified, false, scale)

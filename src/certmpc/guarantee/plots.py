@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from certmpc.guarantee.tally import NAMES, Tally
 from certmpc.files import write_text
+from certmpc.guarantee.tally import NAMES, Tally
 from certmpc.problem.table import write_table
 
 _EVERY = 20  # of the tally's levels go into the table

@@ -13,7 +13,7 @@ NEAR_ZERO = 1e-3  # of t_max: relative suboptimality is taken against at least t
 
 
 def relative_suboptimality(excess: Array, optimal: Array, t_max: float) -> Array:
-    return np.asarray(excess / np.maximum(optimal, NEAR_ZERO * t_max))
+    return np.asarray(excess / np.maximum(np.abs(optimal), NEAR_ZERO * t_max))
 
 
 class Tally:
@@ -33,7 +33,7 @@ class Tally:
         self.false += int(judgement.false.sum())
         feasible = np.isfinite(optimal)
         values = dict(zip(NAMES, (judgement.primal, judgement.dual, judgement.gap), strict=True))
-        values["relative"] = relative_suboptimality(judgement.primal, optimal, self.t_max)
+        values["relative"] = relative_suboptimality(judgement.primal / judgement.scale, optimal, self.t_max)
         bounded = feasible & np.isfinite(judgement.gap)
         self.points += int(feasible.sum())
         self.bounded += int(bounded.sum())

@@ -23,7 +23,9 @@ def fitting_policies(problem: Problem, plan: str = "auto", dual: str = "auto") -
     """Those that conf/policy allows and that can control the problem. Raises InputError if there is none."""
     if plan not in ("auto", *policies()) or dual not in _DUALS:
         raise InputError(f"conf/policy: unknown choice in plan = '{plan}', dual = '{dual}'")
-    objections = {policy.name: policy.objection(problem, dual) for policy in policies().values() if plan in ("auto", policy.name)}
+    objections = {
+        policy.name: policy.objection(problem, dual) for policy in policies().values() if plan in ("auto", policy.name)
+    }
     if all(objections.values()):
         raise InputError(f"params.yaml: policy: {'; '.join(map(str, objections.values()))}; use policy: auto")
     return [policies()[name] for name, objection in objections.items() if not objection]

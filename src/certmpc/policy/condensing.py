@@ -23,7 +23,7 @@ _TYPICAL_POINTS = 8
 
 @dataclass(frozen=True)
 class CondensingView:
-    """For qp.h.j2 and qp.c.j2. The Hessian comes from `impulses` if it can, and else from `unit`, a column at a time."""
+    """For qp.h.j2 and qp.c.j2. The Hessian comes from `impulses` if it can, and else from `unit`."""
 
     has_constraints: bool
     has_path_constraints: bool

@@ -72,6 +72,12 @@ def features_view(problem: Problem, structure: Structure, scaled: bool = True) -
     return Features(structure.n_features(problem), start, everything, single, predicted, scales if scaled else None)
 
 
+def ideal_dual(examples: Examples, structure: Structure) -> Array:
+    """The outputs that `predicted_multiplier` turns into the exact multipliers."""
+    multipliers = examples.solutions.multipliers[:, list(structure.priced_rows)]
+    return np.asarray(multipliers / np.array(structure.price_scales) + np.sign(multipliers))
+
+
 def _telling_coefficients(problem: Problem, points: Array) -> tuple[int, ...]:
     """One coefficient per scheduling variable: those that best explain all the others, such as 1 / v."""
     values = problem.coefficients.at(problem.split(points[:PROBE_POINTS]).scheduling[:, 0])

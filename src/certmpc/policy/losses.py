@@ -15,11 +15,11 @@ from torch import Tensor
 
 from certmpc.arrays import Array
 from certmpc.data.solver import Solutions
+from certmpc.policy.protocol import Examples
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 from certmpc.problem.qp import QP, apply, batch_size, condense
-from certmpc.problem.rollout import roll_out
-from certmpc.training.lightning import as_tensor
+from certmpc.problem.rollout import roll_out, row_limits
 
 _CURVATURE_FLOATS = 50_000_000
 _CACHED_FLOATS = 2**18  # of the matrices that are gathered at once
@@ -27,7 +27,7 @@ _PAST_LIMIT = 0.05  # how far beyond a binding limit an output should aim, in it
 _UNDECIDED = 0.1  # the least distance that a dual output should keep from its threshold
 
 
-class Gap(Protocol):
+class Loss(Protocol):
     """The firmware's network is shift + scale * outputs."""
 
     scale: Array
@@ -35,6 +35,18 @@ class Gap(Protocol):
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         """(batch, n_outputs) -> the suboptimality and the misfit, (batch,) each."""
+
+
+def gap_losses(examples: Examples, structure: Structure) -> dict[str, Loss]:
+    """For the networks that the structure has."""
+    problem, points, solutions = examples.problem, examples.points, examples.solutions
+    roles = structure.networks(problem)
+    losses: dict[str, Loss] = {"primal": PrimalGap(problem, points, solutions)} if "primal" in roles else {}
+    return losses | ({"dual": DualGap(problem, structure, points, solutions)} if "dual" in roles else {})
+
+
+def as_tensor(array: Array) -> Tensor:
+    return torch.from_numpy(array.astype(np.float32, order="C"))
 
 
 class PrimalGap:
@@ -80,24 +92,40 @@ class DualGap:
         def coupling(qp: QP) -> Array:
             normals = qp.normals[:, priced]
             matrix = normals @ np.linalg.solve(qp.hessian, normals.swapaxes(1, 2))
-            return np.asarray((matrix + np.diag(rows.compliance[priced])) * np.outer(units, units))
+            return np.asarray((matrix + np.diag(compliance * (linear == 0))) * np.outer(units, units))
 
+        compliance, linear = rows.compliance[priced], rows.linear[priced]
         self.curvature = _Curvature(problem, points, len(priced), coupling)
-        prices = solutions.multipliers[:, priced] / units
-        values = np.clip(roll_out(problem, points, solutions.plan).values, rows.lower, rows.upper)[:, priced]
-        slacks = np.array([rows.upper[priced] - values, values - rows.lower[priced]])
-        self.most, self.least = as_tensor(np.where(np.isfinite(slacks[:, 0]), [[np.inf], [-np.inf]], 0.0))
+        exact = solutions.multipliers[:, priced] / units
+        lower, upper = (side[:, priced] for side in row_limits(problem, points))
+        values = roll_out(problem, points, solutions.plan).values[:, priced]
+        values = np.where(linear > 0, values, np.clip(values, lower, upper))
+        slacks = np.array([upper - values, values - lower])
         self.above, self.below = as_tensor(np.where(np.isfinite(slacks), slacks * units, 0.0))
-        self.prices = as_tensor(prices)
-        aim = prices + np.sign(prices) * (1.0 + _UNDECIDED)
-        self.low = as_tensor(np.where(prices == 0, _UNDECIDED - 1.0, aim))
-        self.high = as_tensor(np.where(prices == 0, 1.0 - _UNDECIDED, aim))
+        largest = np.where((linear > 0) & (compliance == 0), linear / units, np.inf)
+        self.most, self.least = as_tensor(
+            np.where([rows.has_upper[priced], rows.has_lower[priced]], [largest, -largest], 0.0)
+        )
+
+        # Beyond a linear weight, the compliance starts. That is no quadratic form, so it is added row by row.
+        self.knee, self.beyond = as_tensor(linear / units), as_tensor(compliance * (linear > 0) * units**2 / 2)
+        self.exact = as_tensor(exact)
+        self.at_optimum = self._by_row(self.exact, torch.arange(len(points)))
+        aim = exact + np.sign(exact) * (1.0 + _UNDECIDED)
+        self.low = as_tensor(np.where(exact == 0, _UNDECIDED - 1.0, aim))
+        self.high = as_tensor(np.where(exact == 0, 1.0 - _UNDECIDED, aim))
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
-        prices = torch.nn.functional.softshrink(outputs, 1.0).clamp(self.least, self.most)
-        slack = (prices.relu() * self.above[batch] + (-prices).relu() * self.below[batch]).sum(dim=1)
-        gap = slack + self.curvature.half_square(prices - self.prices[batch], batch)
+        multipliers = torch.nn.functional.softshrink(outputs, 1.0).clamp(self.least, self.most)
+        gap = self._by_row(multipliers, batch) - self.at_optimum[batch]
+        gap = gap + self.curvature.half_square(multipliers - self.exact[batch], batch)
         return gap, _distance(outputs, self.low[batch], self.high[batch])
+
+    def _by_row(self, multipliers: Tensor, batch: Tensor) -> Tensor:
+        terms = multipliers.relu() * self.above[batch] + (-multipliers).relu() * self.below[batch]
+        if self.beyond.any():
+            terms = terms + self.beyond * (multipliers.abs() - self.knee).relu() ** 2
+        return terms.sum(dim=1)
 
 
 class _Curvature:

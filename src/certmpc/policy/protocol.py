@@ -71,5 +71,8 @@ class Policy(Protocol):
     def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
         """By network. This may import Torch."""
 
+    def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
+        """What perfect networks would answer, by network."""
+
     def sources(self, tuning: Tuning) -> dict[str, str]:
         """The files that define `NAME_propose`."""

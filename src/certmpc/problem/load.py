@@ -175,8 +175,8 @@ class _Reader:
         self.scope.values |= {name: algebra.scheduling(i) for i, name in enumerate(sections["scheduling"])}
 
     def dynamics(self, dt: float, scheduling: tuple[Signal, ...]) -> list[Affine]:
-        names = [list(self.sections[key]) for key in ("states", "inputs", "disturbances")]
-        return read_dynamics(self.top["dynamics"], self.matrices, dt, *names, scheduling, self.remarks)
+        states, inputs, disturbances = (list(self.sections[key]) for key in ("states", "inputs", "disturbances"))
+        return read_dynamics(self.top["dynamics"], self.matrices, dt, states, inputs, disturbances, scheduling, self.remarks)
 
     def errors(self, lowering: Lowering, tracked: dict[str, Entry]) -> LinearMap:
         """Each output less its reference."""

@@ -333,9 +333,13 @@ class Problem:
     def operating_point(self) -> Array:
         """(n_columns,): the origin as a point, with the scheduling at 0."""
         state, disturbance, reference, u = (self.origin[None, self.stack[part]] for part in ("x", "w", "ref", "u"))
-        scheduling = np.zeros((1, self.horizon, len(self.scheduling)))
-        held = (np.repeat(values[None], self.horizon, axis=1) for values in (disturbance, reference))
-        return np.asarray(self.join(Parameters(state, scheduling, *held, np.repeat(u[None], self.memory, axis=1)))[0])
+        scheduling = np.zeros((1, len(self.scheduling)))
+        return np.asarray(self.join(self.held(state, scheduling, disturbance, reference, u))[0])
+
+    def held(self, state: Array, scheduling: Array, disturbance: Array, reference: Array, u: Array) -> Parameters:
+        """From (N, .) each: points whose signals stay as they are, and whose inputs have stood at u."""
+        q, w, ref = (np.repeat(values[:, None], self.horizon, axis=1) for values in (scheduling, disturbance, reference))
+        return Parameters(state, q, w, ref, np.repeat(u[:, None], self.memory, axis=1))
 
     def split(self, points: Array) -> Parameters:
         """(N, n_columns) -> its parts in float64, with held values repeated over the horizon."""

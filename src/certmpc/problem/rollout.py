@@ -48,7 +48,7 @@ def trajectory(problem: Problem, parts: Parameters, inputs: Array) -> Iterator[t
 
 
 def stage_cost(problem: Problem, k: int, coefficients: Array, stacks: Array) -> Array:
-    """(N,), without soft penalties."""
+    """(N,), without soft penalties. k = -1 stands for any step but the last."""
     squares = problem.tracking_at(k).cost(coefficients, stacks) + problem.effort.cost(coefficients, stacks)
     return np.asarray(squares + problem.linear_cost.times(coefficients, stacks)[:, 0])
 

@@ -42,7 +42,9 @@ class SignalReader:
         stated = dict(zip(SIDES, (*self.limits(fields.get("bounds")), *self._rate(fields.get("rate"))), strict=True))
         varying = {side: limit for side, limit in stated.items() if isinstance(limit, Affine)}
         missing = (-math.inf, math.inf) * 2
-        lower, upper, down, up = (x if isinstance(x, float) else y for x, y in zip(stated.values(), missing, strict=True))
+        lower, upper, down, up = (
+            x if isinstance(x, float) else y for x, y in zip(stated.values(), missing, strict=True)
+        )
         if max(blocks) > 1 and not down <= 0 <= up:
             raise fields["rate"].error("it forbids holding the input, which the control horizon does")
         delay = self.scope.whole(fields["delay"], 0) if "delay" in fields else 0

@@ -55,7 +55,7 @@ def _is_curved(problem: Problem, coefficients: Array) -> bool:
         terms = [(step.following[:, :columns], value)]
         for squares in (problem.tracking_at(k), problem.effort):
             terms.append((squares.errors.at(here)[0] @ step.stack[:, :columns], squares.weight.at(here)[0]))
-        total = sum(slope.T @ weight @ slope for slope, weight in terms)
+        total = np.sum([slope.T @ weight @ slope for slope, weight in terms], axis=0)
         sizes = np.diag(sum(np.abs(slope.T) @ np.abs(weight) @ np.abs(slope) for slope, weight in terms))
         for i in reversed(range(size, columns) if free else ()):
             if not total[i, i] > _RANK * sizes[i]:

@@ -10,11 +10,12 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.host import Controller, Status, Steps
-from certmpc.codegen.sources import read_sources
 from certmpc.codegen.results import disagreements, read_steps
+from certmpc.codegen.sources import read_sources
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import check_format, fingerprint, read_json, sha256, write_json
-from certmpc.problem import Problem, load_problem
+from certmpc.problem import Problem
+from certmpc.problem.load import load_stored_problem
 from certmpc.problem.table import read_points
 
 FORMAT = 1
@@ -22,6 +23,7 @@ MANIFEST, REPORT = "manifest.json", "report.html"
 VECTORS, EXPECTED = "vectors.csv", "vectors.expected.csv"
 EVIDENCE_FOLDER = "evidence"
 BOARD_LOG = f"{EVIDENCE_FOLDER}/board.log"
+PROVED = "proved"  # of `certificate.premises`; a manifest without that key is from a release that proved none
 _SEAL = "sha256"  # the manifest's hash of its own other entries
 _CLUTTER = (".DS_Store", "Thumbs.db")
 
@@ -53,7 +55,17 @@ class Bundle:
 
     @cached_property
     def problem(self) -> Problem:
-        return load_problem(self.folder / self.manifest["problem"])
+        return load_stored_problem(self.folder / self.manifest["problem"])
+
+    @property
+    def doubts(self) -> list[str]:
+        """Premises of its certificate that the release which made it took on trust, and that fail."""
+        if self.manifest["certificate"].get("premises") == PROVED:
+            return []
+        advice = "its certificates may be false; run `dvc repro --force` with this certmpc"
+        return [
+            f"{self.folder / self.manifest['problem']}: {doubt}, so {advice}" for doubt in self.problem.remarks.doubts
+        ]
 
     @cached_property
     def controller(self) -> Controller:
@@ -89,6 +101,7 @@ class Bundle:
             "name": (manifest["name"], problem.name),
             "parameters": (self.parameters, problem.columns),
             "certificate.t_max": (manifest["certificate"]["t_max"], problem.t_max),
+            "certificate.t_rel": (manifest["certificate"].get("t_rel", 0.0), problem.t_rel),
         }
         for key, (stated, true) in facts.items():
             if stated != true:

@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from certmpc import ecu
-from certmpc.guarantee import apriori
-from certmpc.guarantee.holdout import fewest_samples
-from certmpc.guarantee.tally import Tally
+from certmpc.backup import backup_of
+from certmpc.checker.sources import TRUSTED, Checker
 from certmpc.codegen.sources import read_sources
-from certmpc.codegen.sources import Backup, Generator
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve
 from certmpc.errors import CertmpcError, InputError
+from certmpc.guarantee import apriori
+from certmpc.guarantee.holdout import fewest_samples
+from certmpc.guarantee.judge import judge
+from certmpc.guarantee.tally import Tally
 from certmpc.policy.structure import Structure
+from certmpc.problem import load_problem
 from certmpc.release.board import board_figures
 from certmpc.release.budgets import EVIDENCE, Budgets
 from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle
@@ -25,7 +28,6 @@ from certmpc.release.measurement import measure
 from certmpc.simulation.loop import simulate
 from certmpc.simulation.suite import scenarios_for
 
-_TRUSTED = (".h", "_internal.h", ".c", "_model.c", "_checker.c")
 _LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
 _MOST_POINTS, _FEWEST_POINTS, _WORK = 20_000, 2_000, 4e9
@@ -61,12 +63,15 @@ def refusals(bundle: Bundle, demands: Demands, current: Bundle | None) -> list[s
 def _checker(bundle: Bundle) -> Iterator[str]:
     """The trusted files must be what the problem file generates, up to the last digits of another machine."""
     manifest, found = bundle.manifest, read_sources(bundle.folder)
-    structure = Structure.from_json(manifest["policy"]["structure"])
-    generated = Generator(bundle.problem).sources(structure, Backup(**manifest["backup"]))
+    try:
+        generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources()
+    except CertmpcError as error:
+        yield f"checker: {error}"
+        return
     maker = manifest["provenance"]["tools"]["certmpc"]
     again = f"; certmpc {maker} made it, and `dvc repro --force --downstream compile` makes it again"
     advice = "" if maker == version("certmpc") else again
-    for file in (bundle.name + suffix for suffix in _TRUSTED):
+    for file in (bundle.name + suffix for suffix in TRUSTED):
         ours, theirs = (_LITERAL.split("".join(sources.get(file, "").split())) for sources in (generated, found))
         numbers = [np.array(pieces[1::2], dtype=float) for pieces in (ours, theirs)]
         noise = 0.0 if file.endswith(".h") else 1e-13
@@ -105,7 +110,7 @@ def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
     )
     optimal = solve(problem, points).cost
     tally = Tally(problem.t_max, limits=(claim["t_p"], claim["t_d"]))
-    tally.add(bundle(points).judged(problem, points, optimal), optimal)
+    tally.add(judge(problem, points, optimal, bundle(points)), optimal)
     if tally.false:
         yield f"certificate: {tally.false:,} of {count:,} fresh points get a false certificate"
     misses = {"need the backup": (tally.backups, 1.0)} | {f"are above {n}": (k, 0.5) for n, k in tally.above.items()}
@@ -168,7 +173,7 @@ def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: B
             manifest["provenance"]["problem"],
             structure["plan"],
             structure["dual"],
-            Backup(**manifest["backup"]),
+            backup_of(manifest["backup"]),
             isa,
         )
 

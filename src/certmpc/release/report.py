@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from certmpc.backup import backup_of
 from certmpc.files import write_text
 from certmpc.release.bundle import EVIDENCE_FOLDER, REPORT, Bundle, seal
 
@@ -22,5 +23,6 @@ def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
         path.relative_to(evidence).with_suffix("").as_posix(): base64.b64encode(path.read_bytes()).decode()
         for path in evidence.rglob("*.png")
     }
-    write_text(folder / REPORT, environment.get_template("report.html.j2").render(manifest, plots=plots))
+    template, backup = environment.get_template("report.html.j2"), backup_of(manifest["backup"])
+    write_text(folder / REPORT, template.render(manifest, plots=plots, backup_description=backup.description))
     return seal(folder, manifest)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from certmpc.arrays import Array
-from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Steps
 from certmpc.console import progress
 from certmpc.data.sampling import Distribution
 from certmpc.data.shards import shard_sizes
 from certmpc.data.solver import solve
 from certmpc.data.workers import Workers
+from certmpc.guarantee.judge import judge
+from certmpc.guarantee.tally import Tally
 
 _SEED = 0x57E5  # no data set has such a seed
 
@@ -25,7 +26,7 @@ def monte_carlo(
     jobs = [(distribution, size, (_SEED, seed, i)) for i, size in enumerate(shard_sizes("", count).values())]
     tally = Tally(problem.t_max, limits=limits)
     for points, optimal in progress(Workers().map(_drawn_and_solved, jobs), "points", len(jobs)):
-        tally.add(controller(points).judged(problem, points, optimal), optimal)
+        tally.add(judge(problem, points, optimal, controller(points)), optimal)
     return tally
 
 

@@ -8,11 +8,14 @@ def summary(bundle: Bundle, version: int) -> str:
     claim, sampled, ecu, policy = (manifest[key] for key in ("certificate", "monte_carlo", "ecu", "policy"))
     structure, loops = policy["structure"], manifest["closed_loop"].values()
     steps, calls, broken = (sum(loop[k] for loop in loops) for k in ("steps", "backup_calls", "constraint_violations"))
+    relative = f", with t_rel {claim['t_rel']:g}" if claim.get("t_rel") else ""
+    tolerances = ", ".join(f"{size:g} on {label}" for label, size in claim.get("tolerances", {}).items())
     lines = {
         "policy": f"{structure['plan']} plan, {structure['dual']} dual, width {policy['width']}, "
         f"depth {policy['depth']}, {structure['refinements']} refinements",
-        "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g} "
+        "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g}{relative} "
         f"({claim['method']}, epsilon {claim['epsilon']:g}, beta {claim['beta']:g})",
+        **({"tolerance": tolerances} if tolerances else {}),
         "test set": f"backup at {sampled['backup_rate']:.4%} of {sampled['points']:,} points, "
         f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g}",
         "closed loop": f"{calls:,} backup calls and {broken:,} violations in {steps:,} steps",

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.guarantee.tally import relative_suboptimality
 from certmpc.codegen.host import Status, Steps
 from certmpc.data.solver import UnsolvableError, solve
 from certmpc.errors import InputError
+from certmpc.guarantee.tally import relative_suboptimality
 from certmpc.problem import Problem
-from certmpc.problem.rollout import map_at, next_state, roll_out
+from certmpc.problem.rollout import input_limits, next_state, past_after, roll_out, stack_at, stage_cost
 from certmpc.problem.scenarios import Plant, Scenario, value_of
 
 Policy: TypeAlias = Callable[[Array], Steps]
@@ -35,8 +35,8 @@ def exact_mpc(problem: Problem) -> Policy:
     """Where no plan is feasible, it holds its input."""
 
     def step(points: Array) -> Steps:
-        solutions, rows, nu = solve(problem, points), problem.rows, problem.n_inputs
-        held = np.clip(problem.split(points).previous, rows.lower[:nu], rows.upper[:nu])
+        solutions, parts, nu = solve(problem, points), problem.split(points), problem.n_inputs
+        held = np.clip(parts.previous, *input_limits(problem, parts)[:2, :, 0])
         u = np.where(solutions.feasible[:, None], solutions.plan[:, :nu], held)
         status = np.where(solutions.feasible, Status.CERTIFIED, Status.BACKUP_INFEASIBLE)
         return Steps(status, u, solutions.plan, np.where(solutions.feasible, 0.0, np.inf))
@@ -46,12 +46,12 @@ def exact_mpc(problem: Problem) -> Policy:
 
 def simulate(problem: Problem, scenario: Scenario, policy: Policy) -> Trace:
     """Every controller meets the same sensor noise."""
-    plant, previous = scenario.plant, scenario.previous[None]
+    plant, past = scenario.plant, np.tile(scenario.previous, (1, problem.memory, 1))
     noise = np.random.default_rng(0).normal(size=(scenario.steps, problem.n_states)) * (plant.noise if plant else 0.0)
     reach = _RUNAWAY * np.maximum(np.abs(problem.ranges[:, : problem.n_states]).max(axis=0), 1.0)
     states, points, steps = [scenario.state[None]], [], []
     for k in range(scenario.steps):
-        points.append(scenario.points(problem, np.array([k]), states[-1] + noise[k], previous))
+        points.append(scenario.points(problem, np.array([k]), states[-1] + noise[k], past))
         try:
             steps.append(policy(points[-1]))
         except UnsolvableError as error:
@@ -59,11 +59,13 @@ def simulate(problem: Problem, scenario: Scenario, policy: Policy) -> Trace:
                 f", {s.name} = {q:g}" for s, q in zip(problem.scheduling, scenario.scheduling[k], strict=True)
             )
             raise InputError(f"scenarios.{scenario.name}: at t = {k * problem.dt:g}{values}: {error.cause}") from None
-        previous = steps[-1].u.astype(np.float64)
+        u = steps[-1].u.astype(np.float64)
         if plant:
-            states.append(_integrate(problem, plant, scenario, k, states[-1][0], previous[0])[None])
+            arrived = np.append(u, past[0], axis=0)[[entry.delay for entry in problem.inputs], range(problem.n_inputs)]
+            states.append(_integrate(problem, plant, scenario, k, states[-1][0], arrived)[None])
         else:
-            states.append(next_state(problem, points[-1], previous))
+            states.append(next_state(problem, points[-1], u))
+        past = past_after(past, u)
         if not np.all(np.abs(states[-1]) < reach):
             break
     fields = zip(*(vars(step).values() for step in steps), strict=True)
@@ -91,29 +93,32 @@ def figures(problem: Problem, trace: Trace, exact: Trace) -> dict[str, Any]:
 def violations(problem: Problem, trace: Trace) -> Array:
     """(N,): the steps at which an input broke a bound or a rate, or the plant itself a hard constraint."""
     parts, u = problem.split(trace.points), trace.steps.u.astype(np.float64)
-    limits = np.array([(entry.lower, entry.upper, entry.rate) for entry in problem.inputs]).T
-    broken = ((u < limits[0]) | (u > limits[1]) | (np.abs(u - parts.previous) > limits[2])).any(axis=1)
-    coefficients = problem.coefficients.at(parts.scheduling[:, 0])
-    for j, constraint in enumerate(problem.constraints[: problem.n_path_constraints]):
+    lower, upper, down, up = input_limits(problem, parts)[:, :, 0]
+    broken = ((u < lower) | (u > upper) | (u - parts.previous < down) | (u - parts.previous > up)).any(axis=1)
+    values = problem.constraint_map.times(*_stacks(problem, trace)).T
+    for constraint, value in zip(problem.constraints[: problem.n_path_constraints], values, strict=False):
         if not constraint.soft:
-            state = trace.states[:-1] if constraint.kind == "mixed" else trace.states[1:]
-            value = map_at(problem.constraint_map, coefficients, state, u, parts.disturbance[:, 0])[:, j]
-            slack = _ROUNDING * np.abs(value)
-            broken |= (value + slack < constraint.lower) | (value - slack > constraint.upper)
+            slack = constraint.tolerance + _ROUNDING * np.abs(value + constraint.shift)
+            broken |= (
+                np.maximum(constraint.lower - constraint.shift - value, value + constraint.shift - constraint.upper)
+                > slack
+            )
     return np.asarray(broken)
+
+
+def _stacks(problem: Problem, trace: Trace) -> tuple[Array, Array]:
+    """The coefficients and the stack of each step, with the plant's own states."""
+    parts, states = problem.split(trace.points), trace.states - problem.origin[problem.stack["x"]]
+    stacks = stack_at(problem, parts, 0, states[:-1], trace.steps.u.astype(np.float64)[:, None])
+    stacks[:, problem.stack["next"]] = states[1:]
+    return problem.coefficients.at(parts.scheduling[:, 0]), stacks
 
 
 def _accumulated_cost(problem: Problem, trace: Trace) -> float:
     """The stage costs along the trace, without soft penalties."""
-    parts, u, tracking = problem.split(trace.points), trace.steps.u.astype(np.float64), problem.tracking
-    coefficients = problem.coefficients.at(parts.scheduling[:, 0])
-    outputs = map_at(tracking.outputs, coefficients, trace.states[1:], u, parts.disturbance[:, 0])
-    terms = (
-        (outputs - parts.reference[:, 0] @ tracking.selector.T, tracking.weight),
-        (u, problem.input_weight),
-        (u - parts.previous, problem.rate_weight),
-    )
-    return float(sum(np.sum(np.nan_to_num(x @ weight * x, posinf=0.0, neginf=0.0)) for x, weight in terms))
+    with np.errstate(all="ignore"):
+        costs = stage_cost(problem, -1, *_stacks(problem, trace))
+    return float(np.nan_to_num(costs, posinf=0.0, neginf=0.0).sum())
 
 
 def _integrate(problem: Problem, plant: Plant, scenario: Scenario, k: int, state: Array, u: Array) -> Array:

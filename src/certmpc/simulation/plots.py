@@ -31,7 +31,9 @@ def plot_loop(path: Path, problem: Problem, trace: Trace, exact: Trace) -> None:
         panel.set_title(f"{name} [{unit}]" if unit else name, parse_math=False, fontsize=10)
 
     for i, state in enumerate(problem.states):
-        limits = [x for c in problem.constraints if c.label == f"{state.name} bounds" for x in (c.lower, c.upper)]
+        patterns = zip(problem.constraints, problem.constraint_map.pattern, strict=True)
+        constant = [c for c, row in patterns if c.label == f"{state.name} bounds" and np.count_nonzero(row) == 1]
+        limits = [x for c in constant for x in (c.lower, c.upper)]
         compare(axes[i], state.name, state.unit, trace.states[:, i], exact.states[:, i], limits)
         if f"{state.name}_ref" in references:
             reference = trace.scenario.reference[: len(trace.states), references.index(f"{state.name}_ref")]

@@ -48,7 +48,9 @@ def _default(problem: Problem, name: str, size: float) -> Scenario:
         name=name,
         steps=_STEPS,
         state=toward_ends(problem.states, float(not moving)),
-        previous=np.array([np.clip(0.0, entry.lower, entry.upper) for entry in problem.inputs]),
+        previous=np.clip(
+            problem.origin[problem.stack["u"]], *np.transpose([(u.lower, u.upper) for u in problem.inputs])
+        ),
         scheduling=scheduling,
         disturbance=toward_ends(problem.disturbances, level / 4),
         reference=toward_ends(problem.references, level),

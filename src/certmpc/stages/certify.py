@@ -2,16 +2,19 @@
 
 from dataclasses import asdict
 
-from certmpc.guarantee.holdout import Guarantee, hold_out, order
-from certmpc.guarantee.plots import write_tails
-from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
 from certmpc.console import progress, say
 from certmpc.data.shards import DataSet, read_index
 from certmpc.errors import CertmpcError
 from certmpc.files import read_json, staged_folder, write_json
+from certmpc.guarantee.holdout import Guarantee, hold_out, order
+from certmpc.guarantee.judge import judge
+from certmpc.guarantee.plots import write_tails
+from certmpc.guarantee.tally import Tally
+from certmpc.problem import Problem
 from certmpc.project import Project
+from certmpc.release.bundle import PROVED
 from certmpc.sweep.runs import SWEEP, winner_run
 
 
@@ -40,13 +43,18 @@ def run(project: Project) -> None:
     distribution = read_index(project.data / "samples")["distribution"]
     with staged_folder(project.reports / "certificate") as folder:
         write_tails(folder, test, params.epsilon)
-        claimed = figures["certificate"] | {"distribution": distribution}
+        claimed = figures["certificate"] | {"distribution": distribution, "premises": PROVED} | _allowances(problem)
         write_json(folder / "figures.json", figures | {"certificate": claimed})
     write_json(project.reports / "certificate.json", figures)
     with winner_run(project) as (tracker, winner):
         tracker.log(winner, [figures])
         tracker.attach(winner, project.reports / "certificate", "certificate")
     say(f"certified: {claim} <= {problem.t_max:g}; the backup is needed at {test.backup_rate:.4%} of the test set")
+
+
+def _allowances(problem: Problem) -> dict[str, object]:
+    """What the problem file lets a certified plan do, besides t_max."""
+    return {"t_rel": problem.t_rel, "tolerances": {c.label: c.tolerance for c in problem.constraints if c.tolerance}}
 
 
 def _hold_out(project: Project, controller: Controller) -> Guarantee:
@@ -60,7 +68,7 @@ def _hold_out(project: Project, controller: Controller) -> Guarantee:
 def _tallied(project: Project, controller: Controller, name: str, tally: Tally) -> Tally:
     data_set = DataSet(project.data, name)
     for points, solutions in progress(data_set, name, len(data_set.shards)):
-        tally.add(controller(points).judged(project.problem, points, solutions.cost), solutions.cost)
+        tally.add(judge(project.problem, points, solutions.cost, controller(points)), solutions.cost)
     if tally.false:
         raise CertmpcError(f"the checker's claim is false at {tally.false:,} {name} points; do not use this C")
     return tally

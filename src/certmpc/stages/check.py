@@ -3,12 +3,13 @@
 import shutil
 from pathlib import Path
 
-from certmpc.checker.requirements import require_certifiable
 from certmpc.console import say
-from certmpc.data.sampling import LOG, SCENARIOS
-from certmpc.data.survey import survey
+from certmpc.data.sampling import LOG, SCENARIOS, load_distribution
 from certmpc.errors import InputError
 from certmpc.files import staged_folder, write_json
+from certmpc.guarantee.holdout import order
+from certmpc.guarantee.survey import survey
+from certmpc.policy import fitting_policies
 from certmpc.problem import load_problem
 from certmpc.problem.scenarios import load_scenarios
 from certmpc.problem.table import read_points
@@ -24,16 +25,27 @@ def run(project: Project) -> None:
         if path.parts[0] != "problems" or ".." in path.parts:
             raise InputError(f"{place}: {key}: {path} must be a path that starts with problems/, where DVC watches")
     problem = load_problem(named["file"])
-    require_certifiable(problem, named["file"])
+    fitting_policies(problem, project.config.policy.plan, project.config.policy.dual)
+    project.backup_for(problem)
     if "scenarios" in named:
         load_scenarios(named["scenarios"], problem)
     if "log" in named:
         read_points(named["log"], problem.columns)
-    say(survey(problem, named["file"]).describe())
-    with staged_folder(project.problem_copy) as folder:
-        problem.save(folder)
     with staged_folder(project.context) as folder:
         copies = {name: named[key] for key, name in (("scenarios", SCENARIOS), ("log", LOG)) if key in named}
         for name, path in copies.items():
             shutil.copyfile(path, folder / name)
         write_json(folder / "sources.json", {name: path.as_posix() for name, path in copies.items()})
+        distribution = load_distribution(problem, project.params.distribution, folder)
+        surveyed = survey(problem, named["file"], _allowed_share(project), distribution)
+        say(surveyed.describe())
+        surveyed.require_reach()
+    with staged_folder(project.problem_copy) as folder:
+        problem.save(folder)
+
+
+def _allowed_share(project: Project) -> float:
+    """Of points that the sweep will let the checker miss. The a priori guarantee has no margin, nor hold-out set."""
+    params, count = project.params, project.params.samples.certification
+    share = order(count, params.epsilon / 2, params.beta / 2) / count
+    return float(project.config.sweep.get("margin", 0.0) * share) or params.epsilon / 2

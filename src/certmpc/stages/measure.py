@@ -5,15 +5,16 @@ import io
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller, Status, Steps
-from certmpc.codegen.sources import read_sources
 from certmpc.codegen.results import disagreements, write_steps
+from certmpc.codegen.sources import read_sources
 from certmpc.console import say
 from certmpc.data.shards import DataSet
 from certmpc.data.solver import solve
 from certmpc.errors import CertmpcError
 from certmpc.files import staged_folder, write_json, write_text
+from certmpc.guarantee.hostile import hostile_points
+from certmpc.guarantee.judge import judge
 from certmpc.problem import Problem
 from certmpc.problem.table import write_table
 from certmpc.project import Project
@@ -37,7 +38,7 @@ def run(project: Project) -> None:
     host, target = controller(points), measurement.steps
 
     certified = points[target.certified]
-    false = target[target.certified].judged(problem, certified, solve(problem, certified).cost).false
+    false = judge(problem, certified, solve(problem, certified).cost, target[target.certified]).false
     different = disagreements(problem, host, target)
     if false.any() or different[: len(typical)].mean() > _MOST_DIFFERENT:
         raise CertmpcError(

@@ -4,6 +4,7 @@ import shutil
 
 from certmpc.data.sampling import LOG, SCENARIOS
 from certmpc.files import read_json, staged_folder
+from certmpc.problem.offset import steady_offset
 from certmpc.project import Project
 from certmpc.provenance import tool_versions
 from certmpc.release.bundle import EVIDENCE_FOLDER, EXPECTED, VECTORS
@@ -24,6 +25,8 @@ def run(project: Project) -> None:
         "inputs": [entry.name for entry in problem.inputs],
         **read_json(project.firmware / "design.json"),
         **certified,
+        "notes": problem.remarks.notes,
+        "warnings": [*problem.remarks.warnings, *filter(None, [steady_offset(problem)])],
         "ecu": read_json(project.measured / "ecu.json"),
         "closed_loop": read_json(reports / "closed_loop.json"),
         "provenance": provenance | {"tools": tool_versions()},

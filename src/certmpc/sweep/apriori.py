@@ -10,15 +10,17 @@ import numpy as np
 from torch import nn
 
 from certmpc.arrays import Array
-from certmpc.guarantee.apriori import FAMILIES, AprioriGuarantee, Design, Maxima
 from certmpc.codegen.host import Steps
-from certmpc.codegen.sources import Generator
 from certmpc.console import progress
 from certmpc.data.shards import SHARD_POINTS, DataSet, read_index
 from certmpc.errors import CertmpcError, InputError
+from certmpc.guarantee.apriori import FAMILIES, AprioriGuarantee, Design, Maxima
+from certmpc.guarantee.judge import judge
+from certmpc.policy import choose_structure
 from certmpc.policy.networks import load_network
+from certmpc.policy.protocol import Examples
 from certmpc.policy.radial import RadialBasis
-from certmpc.policy.structure import Structure, choose_structure
+from certmpc.policy.structure import Structure
 from certmpc.project import Project
 from certmpc.sweep.assessment import Assessor, Outcome, Points, Report
 from certmpc.training.learner import Networks
@@ -38,6 +40,11 @@ class AprioriAssessor(Assessor):
             raise InputError(
                 f"params.yaml: trainer: the paper's learning problems have hard constraints only, and {soft[0]} is soft"
             )
+        if self.problem.t_rel or self.problem.rows.tolerance.any():
+            raise InputError("params.yaml: trainer: the a priori guarantee counts neither t_rel nor a tolerance")
+
+    def require_hope(self) -> None:
+        """The check stage has tried exact solutions, and a plain policy adds nothing to its networks."""
 
     @cached_property
     def spare(self) -> Sample:
@@ -47,7 +54,7 @@ class AprioriAssessor(Assessor):
     def structure(self) -> Structure:
         """The dual network has an output for each row that binds at a spare point, or for all rows if none does."""
         policy, solutions = self.project.config.policy, self.spare.solutions
-        full = choose_structure(self.problem, self.spare.points, solutions, policy.plan, policy.dual)
+        full = choose_structure(Examples(self.problem, self.spare.points, solutions), policy.plan, policy.dual)
         rows = zip(full.priced_rows, full.price_scales, strict=True)
         binding = {row: scale for row, scale in rows if solutions.multipliers[:, row].any()}
         return replace(full, priced_rows=tuple(binding), price_scales=tuple(binding.values())) if binding else full
@@ -85,7 +92,7 @@ class AprioriAssessor(Assessor):
             maxima, offenders, badness = Maxima(design), self.spare[:0], np.empty(0)
             for sample in _training_points(project, range(design.samples)):
                 steps = self.steps(networks, Points(sample.points, sample.solutions, sample.points))
-                judgement = steps.judged(self.problem, sample.points, sample.solutions.cost)
+                judgement = judge(self.problem, sample.points, sample.solutions.cost, steps)
                 maxima.add(judgement)
                 badness = np.append(badness, np.maximum(judgement.primal, judgement.dual))
                 worst = np.argsort(-badness, kind="stable")[:most]
@@ -93,9 +100,7 @@ class AprioriAssessor(Assessor):
             scanned.append((networks, maxima))
             return Scan(maxima.largest["primal"], maxima.largest["dual"], offenders)
 
-        task = Task(
-            self.problem, self.structure, Generator(self.problem).gap_metric, self.spare, training, scan, report
-        )
+        task = Task(self.problem, self.structure, self.checker.gap_metric, self.spare, training, scan, report)
         fit = learner.fit(task, width, depth, project.params.seed)
         _require_counted(fit.networks, design)
         if not scanned or scanned[-1][0] is not fit.networks:
@@ -149,7 +154,7 @@ def certify_a_priori(
     maxima = Maxima(design)
     shards = -(-design.samples // SHARD_POINTS)
     for sample in progress(_training_points(project, range(design.samples)), "train", shards):
-        maxima.add(controller(sample.points).judged(project.problem, sample.points, sample.solutions.cost))
+        maxima.add(judge(project.problem, sample.points, sample.solutions.cost, controller(sample.points)))
     return maxima.guarantee(evidence["optima"])
 
 

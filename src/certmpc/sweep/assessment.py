@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
 from typing import Any, TypeAlias
@@ -10,16 +10,22 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.guarantee.holdout import hold_out, kth_largest, order
-from certmpc.guarantee.tally import Tally
-from certmpc.codegen.host import Probe, Steps
-from certmpc.codegen.sources import Generator
+from certmpc.checker.sources import Checker
+from certmpc.codegen.host import Steps
+from certmpc.controller.probe import Probe
 from certmpc.data.shards import DataSet, read_index
 from certmpc.data.solver import Solutions
 from certmpc.errors import CertmpcError, InputError
+from certmpc.guarantee.holdout import allowed_misses, kth_largest
+from certmpc.guarantee.judge import judge
+from certmpc.guarantee.reach import best_case
+from certmpc.guarantee.remedies import diagnosis
+from certmpc.guarantee.tally import Tally
+from certmpc.policy import choose_structure
 from certmpc.policy.cost import CostModel
 from certmpc.policy.networks import evaluate
-from certmpc.policy.structure import Structure, choose_structure
+from certmpc.policy.protocol import Examples
+from certmpc.policy.structure import Structure
 from certmpc.project import Project, instantiate
 from certmpc.training.learner import Lesson, Networks
 
@@ -73,11 +79,15 @@ class Assessor:
     @cached_property
     def structure(self) -> Structure:
         policy = self.project.config.policy
-        return choose_structure(self.problem, *self._train, policy.plan, policy.dual)
+        return choose_structure(Examples(self.problem, *self._train), policy.plan, policy.dual)
+
+    @cached_property
+    def checker(self) -> Checker:
+        return Checker(self.problem)
 
     @cached_property
     def probe(self) -> Probe:
-        return Probe(Generator(self.problem), self.structure)
+        return Probe(self.checker, self.structure)
 
     @cached_property
     def train(self) -> Points:
@@ -93,17 +103,11 @@ class Assessor:
         """The share of points at which each of t_p and t_d may be exceeded: the guarantee's, with the margin."""
         params, row = self.project.params, read_index(self.project.data / "solutions")["sets"]["certification"]
         count = row["points"] - row["infeasible"]
-        hold_out(np.zeros(count), np.zeros(count), count, 0.0, params.epsilon, params.beta)  # raises if too few
-        return float(self.settings.margin * order(count, params.epsilon / 2, params.beta / 2) / count)
+        return float(self.settings.margin * allowed_misses(count, params.epsilon, params.beta) / count)
 
     @property
     def refinement_range(self) -> tuple[int, int]:
-        problem, plan = self.problem, self.structure.plan
-        if plan == "plain":
-            return 0, 0
-        if plan == "primal":
-            return problem.n_inputs, self.settings.refinements.primal * problem.n_inputs
-        return 0, self.settings.refinements.dual * max(problem.n_plan, self.structure.working_rows)
+        return self.structure.policy.refinement_range(self.problem, self.structure, self.settings.refinements)
 
     @property
     def headline(self) -> str:
@@ -114,16 +118,20 @@ class Assessor:
         model: CostModel = instantiate(self.settings.cost, "conf/sweep")
         return model
 
+    @cached_property
+    def _refinement_cost(self) -> float:
+        return self.structure.policy.refinement_cost(self.problem, self.structure, self._cost_model)
+
     def _cost(self, structure: Structure, width: int, depth: int) -> float:
-        refinements = structure.refinements * self._cost_model.refinement(self.problem, structure)
+        refinements = structure.refinements * self._refinement_cost
         return self._cost_model.networks(self.problem, structure, width, depth) + refinements
 
     @cached_property
     def _spacing(self) -> float:
         """A network that is hardly larger than the last will not save a refinement."""
-        if self.structure.plan != "dual":
+        if not self.structure.policy.starts_from_network:
             return 0.0
-        return float(self.settings.spacing * self._cost_model.refinement(self.problem, self.structure))
+        return float(self.settings.spacing * self._refinement_cost)
 
     def floor(self, width: int, depth: int) -> float:
         """The least that a candidate can cost on the target."""
@@ -150,59 +158,93 @@ class Assessor:
             networks = learner.fit(lesson, width, depth, self.project.params.seed)
         else:
             report(networks, 0.0)
-        structure, result = self.tune(networks)
+        structure, result = self.tune(self._outputs(networks, self.validation))
         cost = self._cost(structure, width, depth)
         return Outcome(networks, {"structure": asdict(structure), "result": result | {"cost": cost}})
+
+    def require_hope(self) -> None:
+        """Raise if not even perfect networks would certify, before any is trained."""
+        data = self.validation
+        outputs = self.structure.policy.ideal_outputs(
+            Examples(self.problem, data.points, data.solutions), self.structure
+        )
+        result = self._verdict(outputs, self._most_refined(outputs))
+        if not result["certified"] and result["backup_rate"] > self.allowed_share:
+            rate = f"{result['backup_rate']:.3%}"
+            head = f"no network can certify at t_max = {self.problem.t_max:g}: perfect ones miss at {rate}"
+            changes = [f"add refinements in conf/sweep/{self.project.params.sweep}.yaml"]
+            raise CertmpcError(f"{head} of the points.\n{self._blame(result, changes)}")
 
     def refusal(self, best: dict[str, Any], description: str) -> CertmpcError:
         """What to tell the user when no candidate certifies, from the record of the best one."""
         result, params = best["result"], self.project.params
+        head = f"no candidate certifies at t_max = {self.problem.t_max:g}. The best is\n  {description}\n"
         if "failure" in result:
-            changes = [f"lower learning_rate in conf/trainer/{params.trainer}.yaml"]
+            return CertmpcError(f"{head}Lower learning_rate in conf/trainer/{params.trainer}.yaml")
+        changes = [
+            f"add widths or refinements in conf/sweep/{params.sweep}.yaml",
+            f"add epochs in conf/trainer/{params.trainer}.yaml",
+        ]
+        return CertmpcError(head + self._blame(result, changes))
+
+    def _blame(self, result: dict[str, Any], changes: list[str]) -> str:
+        """Whether the checker or the policy is at fault, and what to change. `changes` would help the policy."""
+        data, params = self.validation, self.project.params
+        best = best_case(self.problem, data.points, data.solutions)
+        exact = f"exact solutions are certified at {best.share:.3%} of the points"
+        if best.misses > self.allowed_share * len(data):
+            cause = diagnosis(best, self.allowed_share)
+            return f"The checker is at fault, so larger networks cannot help: {exact}.\n{cause}"
+        epsilon = min(0.5, 20 * max(result["backup_rate"], params.epsilon / 4))
+        changes = [*changes, f"raise epsilon in params.yaml to about {epsilon:.1g}"]
+        if result["t_p_star"] is None:
+            changes.append(
+                "give the hard constraints on states a tolerance, or make them soft: too many plans break them"
+            )
         else:
-            epsilon = min(0.5, 20 * max(result["backup_rate"], params.epsilon / 4))
-            changes = [
-                f"raise epsilon in params.yaml to about {epsilon:.1g}",
-                f"add widths or refinements in conf/sweep/{params.sweep}.yaml",
-                f"add epochs in conf/trainer/{params.trainer}.yaml",
-            ]
-            if result["t_p_star"] is None:
-                changes.append(
-                    "make the constraints on states soft, or narrow the ranges: too many plans are infeasible"
-                )
-            else:
-                changes.append(f"raise t_max in the problem file above {result['t_p_star'] + result['t_d_star']:.3g}")
-            if best["structure"]["plan"] != "dual":
-                changes.append("set policy: from_dual in params.yaml")
-        lines = "".join(f"\n  - {change}" for change in changes)
-        head = f"no candidate certifies at t_max = {self.problem.t_max:g}"
-        return CertmpcError(f"{head}. The best is\n  {description}\nTry one of these:{lines}")
+            changes.append(f"raise t_max in the problem file above {result['t_p_star'] + result['t_d_star']:.3g}")
+        if params.policy != "auto":
+            changes.append("set policy: auto in params.yaml")
+        return f"The policy is at fault: {exact}. Try one of these:" + "".join(f"\n  - {change}" for change in changes)
 
-    def steps(self, networks: Networks, data: Points, structure: Structure | None = None) -> Steps:
-        """Without a structure, at the fewest refinements."""
-        structure = structure or replace(self.structure, refinements=self.refinement_range[0])
-        outputs = {role: evaluate(network, data.features) for role, network in networks.items()}
-        return self.probe(data.points, outputs, structure.refinements, structure.tightening)
+    def _outputs(self, networks: Networks, data: Points) -> dict[str, Array]:
+        return {role: evaluate(network, data.features) for role, network in networks.items()}
 
-    def tally(self, networks: Networks, data: Points, structure: Structure | None = None, keep: int = 1) -> Tally:
-        judgement = self.steps(networks, data, structure).judged(self.problem, data.points, data.solutions.cost)
-        return Tally(self.problem.t_max, keep).add(judgement, data.solutions.cost)
+    def steps(self, networks: Networks, data: Points) -> Steps:
+        """At the fewest refinements."""
+        return self.probe(
+            data.points, self._outputs(networks, data), self.refinement_range[0], self.structure.tightening
+        )
+
+    def tally(self, networks: Networks, data: Points) -> Tally:
+        return self._tally(data, self.steps(networks, data))
+
+    def _tally(self, data: Points, steps: Steps, keep: int = 1) -> Tally:
+        optimal = data.solutions.cost
+        return Tally(self.problem.t_max, keep).add(judge(self.problem, data.points, optimal, steps), optimal)
 
     def epoch_metrics(self, networks: Networks) -> dict[str, float]:
         tally = self.tally(networks, self.validation[:_EPOCH_POINTS])
         return {name: tally.mean(name) for name in ("t_p", "t_d", "gap")} | {"backup_rate": tally.backup_rate}
 
-    def tune(self, networks: Networks) -> tuple[Structure, dict[str, Any]]:
+    def _validated(self, outputs: Mapping[str, Array], structure: Structure) -> Steps:
+        return self.probe(self.validation.points, outputs, structure.refinements, structure.tightening)
+
+    def _most_refined(self, outputs: Mapping[str, Array]) -> Structure:
+        """With the tightening that then certifies most."""
+        best = replace(self.structure, refinements=self.refinement_range[1])
+        if not (best.policy.tightens and self.checker.typical_margins.any()):
+            return best
+        options = [replace(best, tightening=float(factor)) for factor in self.settings.tightenings]
+        return max(options, key=lambda option: self._validated(outputs, option).certified.sum())
+
+    def tune(self, outputs: Mapping[str, Array]) -> tuple[Structure, dict[str, Any]]:
         """The fewest refinements that do as well as the most, with the verdict on them."""
-        fewest, most = self.refinement_range
-        best = replace(self.structure, refinements=most)
-        if self.structure.plan == "dual" and any(not c.soft for c in self.problem.constraints):
-            options = [replace(best, tightening=float(factor)) for factor in self.settings.tightenings]
-            best = max(options, key=lambda option: self.steps(networks, self.validation, option).certified.sum())
+        (fewest, most), best = self.refinement_range, self._most_refined(outputs)
 
         @cache
         def verdict(refinements: int) -> dict[str, Any]:
-            return self._verdict(networks, replace(best, refinements=refinements))
+            return self._verdict(outputs, replace(best, refinements=refinements))
 
         def suffices(refinements: int) -> bool:
             ours, limit = verdict(refinements), verdict(most)
@@ -219,9 +261,9 @@ class Assessor:
     def _backup_goal(self) -> float:
         return float(self.settings.goals.backup_share * self.project.params.epsilon)
 
-    def _verdict(self, networks: Networks, structure: Structure) -> dict[str, Any]:
+    def _verdict(self, outputs: Mapping[str, Array], structure: Structure) -> dict[str, Any]:
         k, t_max = 1 + int(self.allowed_share * len(self.validation)), self.problem.t_max
-        tally = self.tally(networks, self.validation, structure, k)
+        tally = self._tally(self.validation, self._validated(outputs, structure), k)
         t_p, t_d = (kth_largest(tally.largest[name], k) for name in ("t_p", "t_d"))
         certified = t_p + t_d <= t_max and tally.backup_rate <= 2 * self.allowed_share
         accurate = bool(tally.mean("t_p") <= self.settings.goals.suboptimality_share * t_max)

@@ -1,7 +1,7 @@
 """Which assessor a project's policy, sweep and trainer ask for."""
 
-from certmpc.guarantee.apriori import FAMILIES
 from certmpc.errors import InputError
+from certmpc.guarantee.apriori import FAMILIES
 from certmpc.project import Project
 from certmpc.sweep.apriori import AprioriAssessor
 from certmpc.sweep.assessment import Assessor

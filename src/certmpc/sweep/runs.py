@@ -13,7 +13,7 @@ from certmpc.provenance import git_commit
 from certmpc.tracking import Tracker, connect
 
 SWEEP = "sweep.json"
-_CODE = ("policy", "training", "certificate", "codegen", "stages/assessment.py", "stages/apriori.py")
+_CODE = ("checker", "policy", "controller", "guarantee", "training", "codegen", "sweep")
 
 
 def describe_sweep(project: Project) -> dict[str, Any]:

@@ -8,8 +8,10 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from certmpc.guarantee.judge import allowance
+from certmpc.policy.losses import as_tensor
 from certmpc.policy.networks import Whitening, folded, perceptron
-from certmpc.policy.losses import DualGap, Gap, PrimalGap
+from certmpc.policy.protocol import Examples
 from certmpc.training.learner import DivergedError, Learner, Lesson, Networks
 from certmpc.training.lightning import Batches, one_cycle_adam, run_lightning
 
@@ -45,11 +47,8 @@ class _Module(pl.LightningModule):
         self.features = self.whitening(lesson.features)
         self.networks = {role: perceptron([self.features.shape[1], *hidden, size]) for role, size in sizes.items()}
         self.registered = nn.ModuleDict(self.networks)
-        self.gaps: dict[str, Gap] = {}
-        if "primal" in sizes:
-            self.gaps["primal"] = PrimalGap(problem, lesson.points, lesson.solutions)
-        if "dual" in sizes:
-            self.gaps["dual"] = DualGap(problem, structure, lesson.points, lesson.solutions)
+        self.gaps = structure.policy.losses(Examples(problem, lesson.points, lesson.solutions), structure)
+        self.allowance = as_tensor(allowance(problem, lesson.solutions.cost))
         self.hardest = torch.arange(len(self.features))
         self.losses: list[float] = []
         self.warming_up = settings.warm_up > 0
@@ -64,7 +63,7 @@ class _Module(pl.LightningModule):
             if self.warming_up:
                 loss = loss + misfit.mean()
             else:
-                relative = suboptimality.relu() / self.lesson.problem.t_max
+                relative = suboptimality.relu() / self.allowance[batch]
                 loss = loss + relative.log1p().mean() + self.settings.misfit_weight * misfit.mean()
         self.losses.append(loss.item())
         if not np.isfinite(self.losses[-1]):
@@ -77,7 +76,7 @@ class _Module(pl.LightningModule):
         self.losses.clear()
         self.warming_up = self.current_epoch + 1 < self.settings.warm_up * self.settings.epochs
         if not self.warming_up and self.settings.hard_share:
-            order = np.argsort(-self.lesson.gaps(networks), kind="stable")
+            order = np.argsort(-self.lesson.gaps(networks) / self.allowance.numpy(), kind="stable")
             self.hardest = torch.as_tensor(order[: max(1, len(order) // 20)])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:

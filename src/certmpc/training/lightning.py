@@ -5,13 +5,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
-
-from certmpc.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,3 @@ def run_lightning(module: pl.LightningModule, epochs: int, batches: Batches) -> 
             trainer.fit(module, batches)
         except SystemExit:  # how Lightning passes on Ctrl-C and SIGTERM
             raise KeyboardInterrupt from None
-
-
-def as_tensor(array: Array) -> Tensor:
-    return torch.from_numpy(array.astype(np.float32, order="C"))

@@ -13,10 +13,11 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from certmpc.policy.losses import as_tensor
 from certmpc.policy.networks import Whitening, evaluate, folded
 from certmpc.training.kinks import kinked_perceptron
 from certmpc.training.learner import DivergedError, Networks
-from certmpc.training.lightning import Batches, as_tensor, one_cycle_adam, run_lightning
+from certmpc.training.lightning import Batches, one_cycle_adam, run_lightning
 from certmpc.training.minmax import Fit, Program, Task
 
 _POWER = 3  # of the norm over a batch that stands in for the maximum

@@ -59,7 +59,10 @@ def _gain(problem: Problem, scheduling: Array) -> Array:
         total = stage + following.T @ value @ following
         if not np.abs(total).max() < 1e100:  # a mode that no input reaches is growing
             break
-        earlier, gain = gain, -np.linalg.lstsq(total[np.ix_(inputs, inputs)], total[np.ix_(inputs, others)], rcond=1e-14)[0]
+        earlier, gain = (
+            gain,
+            -np.linalg.lstsq(total[np.ix_(inputs, inputs)], total[np.ix_(inputs, others)], rcond=1e-14)[0],
+        )
         closed = np.insert(np.eye(len(others)), step.size, gain, axis=0)
         value = closed.T @ total @ closed
         if count > len(others) and np.allclose(gain, earlier, rtol=_SETTLED, atol=_SETTLED * np.abs(gain).max()):

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from certmpc.arrays import Array
 from certmpc.codegen.render import render
 from certmpc.policy.active_set.view import active_set_view
 from certmpc.policy.condensing import condensing_sources
 from certmpc.policy.cost import CostModel
-from certmpc.policy.features import condensed_structure, raw_structure
+from certmpc.policy.features import condensed_structure, ideal_dual, raw_structure
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
@@ -50,6 +51,9 @@ class ActiveSet:
         from certmpc.policy.losses import gap_losses
 
         return gap_losses(examples, structure)
+
+    def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
+        return {"dual": ideal_dual(examples, structure)}
 
     def sources(self, tuning: Tuning) -> dict[str, str]:
         problem = tuning.checker.problem

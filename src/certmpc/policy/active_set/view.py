@@ -97,10 +97,15 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
     problem, rows = tuning.checker.problem, tuning.checker.problem.rows
     # weight x violation is the square root of twice the least that mending it costs, in units of t_max
     softness = typical_coupling(problem) + rows.compliance * (rows.linear == 0)
-    weights = np.where(softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max)
+    weights = np.where(
+        softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max
+    )
     entries = []
     for i, (lower, upper) in enumerate(zip(*aimed_limits(tuning), strict=True)):
-        fields = [at_least(lower) if np.isfinite(lower) else "-FLT_MAX", at_most(upper) if np.isfinite(upper) else "FLT_MAX"]
+        fields = [
+            at_least(lower) if np.isfinite(lower) else "-FLT_MAX",
+            at_most(upper) if np.isfinite(upper) else "FLT_MAX",
+        ]
         fields += [literal(weights[i])]
         fields += [literal(rows.compliance[i])] if rows.quadratic.any() else []
         fields += [literal(rows.linear[i])] if rows.linear.any() else []

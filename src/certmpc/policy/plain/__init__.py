@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from certmpc.arrays import Array
 from certmpc.codegen.render import render
 from certmpc.policy.cost import CostModel
 from certmpc.policy.features import features_view, raw_structure
@@ -47,6 +48,10 @@ class Plain:
         from certmpc.policy.losses import gap_losses
 
         return gap_losses(examples, structure)
+
+    def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
+        solutions = examples.solutions
+        return {"primal": solutions.plan, "dual": solutions.multipliers[:, list(structure.priced_rows)]}
 
     def sources(self, tuning: Tuning) -> dict[str, str]:
         problem = tuning.checker.problem

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from certmpc.arrays import Array
 from certmpc.codegen.render import render
 from certmpc.policy.condensing import condensing_sources
 from certmpc.policy.cost import CostModel
-from certmpc.policy.features import PROBE_POINTS, condensed_structure
+from certmpc.policy.features import PROBE_POINTS, condensed_structure, ideal_dual
 from certmpc.policy.polish.view import polish_view
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.structure import Structure
@@ -70,6 +71,12 @@ class Polish:
         from certmpc.policy.losses import gap_losses
 
         return gap_losses(examples, structure)
+
+    def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
+        problem, plan = examples.problem, examples.solutions.plan
+        earlier = np.hstack([problem.split(examples.points).previous, plan[:, : -problem.n_inputs]])
+        outputs = {"primal": plan - earlier if problem.rated else plan, "dual": ideal_dual(examples, structure)}
+        return {role: outputs[role] for role in structure.networks(problem)}
 
     def sources(self, tuning: Tuning) -> dict[str, str]:
         problem = tuning.checker.problem

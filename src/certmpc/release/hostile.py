@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller, Status, Steps
 from certmpc.console import progress
 from certmpc.data.solver import solve
+from certmpc.guarantee.hostile import hostile_points
+from certmpc.guarantee.judge import judge
 from certmpc.problem import Problem
+from certmpc.problem.rollout import input_limits
 
 _FUSED = ("-mcpu=native", "-ffp-contract=fast")
 _FLUSHED = ("-DCERTMPC_FLUSH_SUBNORMALS",)
@@ -21,11 +23,13 @@ BUILDS = (("-ffp-contract=off",), _FUSED, ("-ffp-contract=off", *_FLUSHED), (*_F
 _WEIGHTS = re.compile(r"static const float (\w+_weights_\d+)\[(\d+)\]")
 _BATCH = 1000
 _MOST_FLIPS = 8
+_SURELY_FINITE = 1e25  # a varying limit below this has not overflowed on the way in float32
+_ROOM = 1e-5  # relative: between two varying limits this far apart there is surely a float32
 _JUDGED = 1e6  # of t_max: a bound up to this is judged, though it certifies nothing
 
 
 @dataclass(frozen=True)
-class Assault:
+class HostileOutcome:
     """`unsafe` counts inputs that are not finite, beyond a bound or not the plan's, and hidden bad parameters."""
 
     points: int
@@ -34,7 +38,7 @@ class Assault:
     unsafe: int
 
 
-def assault(problem: Problem, sources: Mapping[str, str], count: int, seed: int) -> Assault:
+def hostile_test(problem: Problem, sources: Mapping[str, str], count: int, seed: int) -> HostileOutcome:
     """Batches take turns on the four BUILDS, and every third one runs with flipped bits in the weights."""
     writable = {name: _WEIGHTS.sub(r"float \1[\2]", text) for name, text in sources.items()}
     tables = {name: int(size) for text in sources.values() for name, size in _WEIGHTS.findall(text)}
@@ -45,20 +49,28 @@ def assault(problem: Problem, sources: Mapping[str, str], count: int, seed: int)
         controller = controllers[batch % len(controllers)]
         with _flipped_bits(controller, tables if batch % 3 == 2 else {}, random):
             steps = controller(points)
-        judged = np.abs(steps.gap) <= _JUDGED * problem.t_max
-        false = steps[judged].judged(problem, points[judged], solve(problem, points[judged]).cost).false
+        judged = (np.abs(steps.gap) <= _JUDGED * problem.t_max) | (steps.certified & (problem.t_rel > 0))
+        false = judge(problem, points[judged], solve(problem, points[judged]).cost, steps[judged]).false
         unfounded = steps.certified & ~judged
         totals += (
             steps.certified.sum(),
             false.sum() + unfounded.sum(),
             np.count_nonzero(~_is_safe(problem, points, steps)),
         )
-    return Assault(count, *totals.tolist())
+    return HostileOutcome(count, *totals.tolist())
 
 
 def _is_safe(problem: Problem, points: Array, steps: Steps) -> Array:
-    lower, upper = problem.rows.lower[: problem.n_inputs], problem.rows.upper[: problem.n_inputs]
-    safe = (np.isfinite(steps.u) & (steps.u >= lower) & (steps.u <= upper)).all(axis=1)
+    with np.errstate(all="ignore"):
+        lower, upper = input_limits(problem, problem.split(points))[:2, :, 0]
+    rows, nu = problem.rows, problem.n_inputs
+    safe = (np.isfinite(steps.u) & (steps.u >= rows.lower[:nu]) & (steps.u <= rows.upper[:nu])).all(axis=1)
+    lower, upper = (
+        np.where(np.abs(end) < _SURELY_FINITE, end, far) for end, far in ((lower, -np.inf), (upper, np.inf))
+    )
+    roomy = (lower == upper) & (steps.status == Status.CERTIFIED) | (upper - lower > _ROOM * np.abs(upper) + 1e-30)
+    roomy &= np.isfinite(points).all(axis=1, keepdims=True)
+    safe &= (~roomy | ((steps.u >= lower) & (steps.u <= upper))).all(axis=1)
     safe &= (steps.status == Status.BAD_INPUT) == ~np.isfinite(points).all(axis=1)
     return np.asarray(safe & (~steps.certified | (steps.u == steps.plan[:, : problem.n_inputs]).all(axis=1)))
 

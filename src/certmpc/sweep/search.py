@@ -1,0 +1,87 @@
+"""The Hydra sweep over width and depth."""
+
+import io
+import os
+import shutil
+import sys
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from certmpc.console import say
+from certmpc.data.workers import connect_to_ray
+from certmpc.files import read_json, staged_folder, write_json, write_text
+from certmpc.problem.table import write_table
+from certmpc.project import Project
+from certmpc.sweep import runs
+from certmpc.sweep.candidate import FORMAT, RESULT, candidate_folder, describe, run_candidate
+from certmpc.sweep.methods import assessor
+from certmpc.tracking import connect
+from hydra_plugins.certmpc_sweeper import needed, rank
+
+
+def search(project: Project) -> None:
+    """Train candidates until the winner is known, and store it."""
+    sweep = runs.describe_sweep(project)
+    judge = assessor(project, sweep["key"])
+    ladder = judge.ladder()
+    floors = [floor for floor, _, _ in ladder]
+    say(judge.headline)
+    judge.require_hope()
+    with connect(project.root, project.problem.name) as tracker, runs.sweep_run(tracker, sweep) as parent:
+        _launch(project, ladder, parent)
+        # Parallel jobs may have gone past the stop; the winner must not depend on that.
+        records: list[dict[str, Any]] = []
+        while len(records) < needed(floors, [record["result"] for record in records], project.config.sweep.patience):
+            records.append(read_json(candidate_folder(project, *ladder[len(records)][1:]) / RESULT))
+        winner = min(records, key=lambda record: (rank(record["result"]), record["result"].get("backup_rate", 2.0)))
+        if not winner["result"]["certified"]:
+            raise judge.refusal(winner, describe(winner))
+        runs.mark_winner(tracker, parent, winner)
+        _store(project, sweep, records, winner)
+    say(f"winner: {describe(winner)}")
+
+
+def _launch(project: Project, ladder: list[tuple[float, int, int]], parent: str) -> None:
+    candidates = ",".join(f"{{floor:{floor},job:{{width:{w},depth:{d}}}}}" for floor, w, d in ladder)
+    overrides = [
+        *project.choices,
+        f"job.project={_quoted(str(project.root))}",
+        f"job.parent_run={_quoted(parent)}",
+        "hydra/sweeper=cheapest_first",
+        f"hydra.sweeper.candidates=[{candidates}]",
+        f"hydra.sweeper.patience={project.config.sweep.patience}",
+    ]
+    if project.params.workers.ray:
+        ray = connect_to_ray(project.params.workers.ray)
+        overrides += [
+            "hydra/launcher=ray",
+            f"hydra.sweeper.batch={int(ray.cluster_resources().get('CPU', 1))}",
+        ]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises a job's error, and does not print it
+    arguments, sys.argv = sys.argv, ["sweep", "--multirun", *overrides]
+    try:
+        hydra.main(str(project.root / "conf"), "config", version_base="1.3")(run_candidate)()
+    finally:
+        sys.argv = arguments
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
+
+
+def _store(project: Project, sweep: dict[str, Any], records: list[dict[str, Any]], winner: dict[str, Any]) -> None:
+    kept = [candidate_folder(project, record["width"], record["depth"]) for record in records]
+    for stale in set(kept[0].parent.iterdir()) - set(kept):
+        shutil.rmtree(stale)
+    write_json(
+        project.models / runs.SWEEP,
+        {"format": FORMAT, **sweep, "candidates": records, "winner": records.index(winner)},
+    )
+    with staged_folder(project.winner) as folder:
+        shutil.copytree(kept[records.index(winner)], folder, dirs_exist_ok=True)
+    table = io.StringIO()
+    rows = ([epoch, *row.values()] for epoch, row in enumerate(winner["history"], 1))
+    write_table(table, ["epoch", *winner["history"][0]], rows)
+    write_text(project.reports / "training.csv", table.getvalue())
