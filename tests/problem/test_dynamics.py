@@ -6,6 +6,7 @@ import yaml
 from scipy.signal import cont2discrete
 
 from certmpc import InputError, load_problem
+from certmpc.checker.domain import scheduling_domain
 
 BICYCLE = [["-110 / v", "-1 + 18 / v**2"], ["11", "-130 / v"]], [["50 / v"], ["38"]]
 LANE = (
@@ -38,6 +39,7 @@ PLANTS = {
     "lane": (LANE, 0.1, {"v": [1, 40]}),
     "grip": (GRIP, 0.02, {"v": [3, 40], "f": [0.4, 1], "r": [0.4, 1]}),
     "stiff_grip": (GRIP, 0.1, {"v": [2, 30], "f": [0.2, 1], "r": [0.2, 1]}),
+    "floored": (([[c.replace("v", "max(v, 1)") for c in row] for row in BICYCLE[0]], [[0], [1]]), 0.1, {"v": [0, 30]}),
     "motor": (MOTOR, 1e-4, {"w": [-3000, 3000], "a": [-3.2, 3.2]}),
     "turning": (TURNING, 0.1, {"a": [-3.2, 3.2], "w": [-2, 2]}),
     "spin": (SPIN, 0.05, {name: [-4, 4] for name in "pqr"} | {name: [0, 2] for name in "abc"}),
@@ -105,14 +107,15 @@ def test_zeros_and_ones_stay_exact(tmp_path, method):
 
 def test_fit_reaches_as_far_as_the_checker(tmp_path):
     problem = load(tmp_path, *PLANTS["bicycle"], "zoh")
-    assert "for v in [0.6, 31.4]" in problem.remarks.notes[0]
-    np.testing.assert_allclose(*compared(problem, BICYCLE, 0.1, {"v": [0.6, 31.4]}, "zoh"), atol=2e-6)
+    ends = scheduling_domain(problem).ends[:, 0]
+    assert ends[0] < 2 and ends[1] > 30
+    np.testing.assert_allclose(*compared(problem, BICYCLE, 0.1, {"v": ends}, "zoh"), atol=1e-6)
 
 
 def test_fit_does_not_run_away_towards_a_pole(tmp_path):
-    problem = load(tmp_path, *PLANTS["lane"], "zoh")
-    assert "for v in [1, 41.95]" in problem.remarks.notes[0]
-    np.testing.assert_allclose(steps(problem, [[-0.9]]), steps(problem, [[1.0]]), atol=0.2)
+    problem = load(tmp_path, ([["-1 / (v - 9.8)"]], [[1]]), 0.1, {"v": [10, 30]}, "zoh")
+    assert "for v in [10, 31]; beyond that it may be far off" in problem.remarks.notes[0]
+    np.testing.assert_allclose(steps(problem, [[9.5]]), steps(problem, [[10.0]]))
 
 
 def test_accuracy_does_not_depend_on_units(tmp_path):

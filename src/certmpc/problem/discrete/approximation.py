@@ -10,14 +10,13 @@ from certmpc.problem.discrete import chebyshev, numeric
 from certmpc.problem.discrete.generator import Cells, Generator, Position, leaves
 from certmpc.problem.discrete.region import Region
 from certmpc.problem.discrete.series import shortest_series
-from certmpc.problem.enclosure import enclose
 from certmpc.problem.expression import ExpressionError
 
 AIM = 3e-7  # errors are shares of each entry's size: see `numeric.sizes`
 MOST_ERROR = 1e-6
 MOST_TERMS = 20_000
 _FEW_TERMS = 40  # an entry: up to here a fit is taken without trying another
-_GOOD_ROUNDING, _MOST_ROUNDING = 3e-5, 1e-3  # of a series: to replace a longer fit, and to be used at all
+_GOOD_ROUNDING, _MOST_ROUNDING = 3e-5, 1e-3  # a series may round worse by the factor that it is shorter
 _FIT_NUMBERS = 1_500_000  # in the matrices at the nodes of one fit
 _MOST_NODES = 20_000
 _RATIONAL = ("group", "reciprocal")
@@ -41,7 +40,8 @@ def approximate(
             )
             return {position: cells[place] for position, place in zip(positions, places, strict=True)}
     raise ExpressionError(
-        f"for {ranges.describe(part.program)}, the {method.__name__} step varies too much to be approximated to "
+        f"for {ranges.describe(part.program)}, the {method.__name__} step has too many entries, or "
+        "varies too much, to be approximated to "
         f"{MOST_ERROR:g} in {MOST_TERMS:,} terms; narrow the ranges, shorten dt, "
         f"or use {'tustin' if method is numeric.zoh else 'zoh'} or a grid"
     )
@@ -65,13 +65,13 @@ class _Target:
         if not np.all(np.isfinite(self.sizes)):
             return None
         fitted = self._fits(positions)
-        terms = MOST_TERMS + 1 if fitted is None else sum(map(len, fitted.values()))
+        terms = np.inf if fitted is None else sum(map(len, fitted.values()))
         if self.method is numeric.zoh and terms > min(_FEW_TERMS * len(positions), MOST_TERMS):
             series = shortest_series(self.generator, self.samples, self._is_accurate)
             if series and series.terms < min(terms, MOST_TERMS):
                 increment = series.increment(self.generator)
                 cells = {position: increment.get(position, ()) for position in positions}
-                if self._rounding(cells) <= (_GOOD_ROUNDING if terms <= MOST_TERMS else _MOST_ROUNDING):
+                if self._rounds_well(cells, min(_GOOD_ROUNDING * terms / series.terms, _MOST_ROUNDING)):
                     return f"a series of about {series.terms:,} terms", cells
         return (f"polynomials of {terms:,} terms in all", fitted) if fitted and terms <= MOST_TERMS else None
 
@@ -80,14 +80,11 @@ class _Target:
         values = self.generator.algebra.program(list(cells.values())).at(self.points)
         return float((np.abs(values - self.exact[:, rows, columns]) / self.sizes[:, rows, columns]).max())
 
-    def _rounding(self, cells: Cells) -> float:
-        """The error in float32 that interval analysis can prove, as a share of the entries' largest sizes."""
-        try:
-            bound = enclose(self.generator.algebra.program(list(cells.values())), self.ranges.low, self.ranges.high)
-        except ExpressionError:
-            return np.inf
-        sizes = [self.sizes[:, i, j].max() + (i == j) for i, j in cells]
-        return float((bound.error / sizes).max())
+    def _rounds_well(self, cells: Cells, share: float) -> bool:
+        """Whether float32 provably stays within this share of each entry's largest size."""
+        allowed = share * np.array([self.sizes[:, i, j].max() + (i == j) for i, j in cells])
+        program = self.generator.algebra.program(list(cells.values()))
+        return self.ranges.proves(program, lambda bound: bound.error <= allowed)
 
     def _is_accurate(self, increments: Array) -> bool:
         return bool(np.all(np.abs(increments - self.exact) <= AIM * self.sizes))

@@ -44,14 +44,14 @@ class Axis:
 
     def variable(self, algebra: Algebra, held: bool) -> Affine:
         """t. If `held`, it stays at -1 and 1 beyond the ends, where a polynomial would run away."""
-        number, atom = algebra.number, Affine(algebra, {OFFSET: (((self.atom,), 1.0),)})
+        number, atom = algebra.number, algebra.scheduling(self.atom)
         middle, half, bend = (self.low + self.high) / 2, (self.high - self.low) / 2, self.bend
         if bend:
             t = number(1 / bend) - number((1 / bend**2 - 1) * half) / (atom + number(half / bend - middle))
         else:
             t = (atom - number(middle)) * number(1 / half)
         if held:
-            t = number(0.5) * ((t + number(1.0)).apply("abs") - (t - number(1.0)).apply("abs"))
+            return algebra.extreme("min", algebra.extreme("max", t, number(-1.0)), number(1.0))
         return t.apply("group")
 
 

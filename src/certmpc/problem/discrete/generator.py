@@ -11,7 +11,7 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.problem.affine import OFFSET, Affine, Algebra, constant_value
-from certmpc.problem.coefficients import Coefficients, Polynomial
+from certmpc.problem.coefficients import Coefficients, Polynomial, numbers_in
 from certmpc.problem.discrete import numeric
 
 Position: TypeAlias = tuple[int, int]  # row, column
@@ -130,11 +130,11 @@ def named(algebra: Algebra, polynomial: Polynomial) -> Polynomial:
 def leaves(program: Coefficients, opened: Iterable[str]) -> tuple[list[int], Coefficients]:
     """The atoms that remain when the functions `opened` are looked into, and the program that starts from them."""
     functions = set(opened)
-    needed = {atom for entry in program.entries for monomial, _ in entry for atom in monomial}
+    needed = numbers_in(program.entries)
     inner = set()
     for number, atom in reversed(program.atoms.items()):
         if number in needed and atom.function in functions:
             inner.add(number)
-            needed.update(atom for monomial, _ in atom.argument for atom in monomial)
+            needed |= numbers_in(atom.arguments)
     atoms = {number: atom for number, atom in program.atoms.items() if number in inner}
     return sorted(needed - inner), Coefficients(atoms, program.entries)

@@ -37,6 +37,8 @@ def step(plant: Array, method: str, dt: float) -> Array:
             raise ExpressionError(SINGULAR)
     else:
         transition = identity + taylor(generator, TAYLOR_ORDERS[method])
+    if not np.all(np.isfinite(transition)):
+        raise ExpressionError("the step is too large for any number: the plant grows too fast for this dt")
     return transition[:states]
 
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.problem.coefficients import Coefficients
-from certmpc.problem.enclosure import enclose
+from certmpc.problem.enclosure import Enclosure, enclose, enclose_cells
 from certmpc.problem.expression import ExpressionError
 from certmpc.problem.model import Signal
 
-_BEYOND = 0.05  # of a range's width: the checker accepts scheduling this far outside it
+_BEYOND = 0.05  # how far the checker's domain reaches past a range: of its width, or of the end if that is less
 _NEAR_POLE = 100.0  # an entry that grows by this factor just outside a range is about to be undefined
 _SAMPLES = 192
+_FEW_CELLS = 64
 
 
 @dataclass(frozen=True)
@@ -48,22 +50,31 @@ class Region:
         most = _NEAR_POLE * np.abs(program.at(self.samples())).max(axis=0)
 
         def is_tame(region: Region) -> bool:
-            try:
-                enclose(program, region.low, region.high)
-            except ExpressionError:
-                return False
-            return bool(np.all(np.abs(program.at(region.samples())) <= most))
+            defined = region.proves(program, lambda _: True)
+            return defined and bool(np.all(np.abs(program.at(region.samples())) <= most))
 
-        steps = _BEYOND * (self.high - self.low)
-        if is_tame(whole := replace(self, low=self.low - steps, high=self.high + steps)):
+        down, up = _BEYOND * np.minimum(np.abs([self.low, self.high]), self.high - self.low)
+        if is_tame(whole := replace(self, low=self.low - down, high=self.high + up)):
             return whole
         region = replace(self, cut=True)
-        for step in np.diag(steps):
-            if is_tame(lower := replace(region, low=region.low - step)):
+        for axis in np.eye(len(self.names)):
+            if is_tame(lower := replace(region, low=region.low - down * axis)):
                 region = lower
-            if is_tame(higher := replace(region, high=region.high + step)):
+            if is_tame(higher := replace(region, high=region.high + up * axis)):
                 region = higher
         return region
+
+    def proves(self, program: Coefficients, claim: Callable[[Enclosure], Array | bool]) -> bool:
+        """Whether interval analysis shows the program to be defined, and the claim to hold for every entry.
+
+        A few cells are tried first, which is much faster and mostly enough.
+        """
+        with suppress(ExpressionError):
+            if np.all(claim(enclose_cells(program, range(len(program)), self.low, self.high, _FEW_CELLS)[1])):
+                return True
+        with suppress(ExpressionError):
+            return bool(np.all(claim(enclose(program, self.low, self.high))))
+        return False
 
     def bounds(self, program: Coefficients) -> tuple[float, float]:
         """Of a program with one entry."""
@@ -72,8 +83,7 @@ class Region:
 
     def describe(self, program: Coefficients, point: Array | None = None) -> str:
         """The ranges of the variables that the program uses, or their values at a point."""
-        polynomials = [*program.entries, *(atom.argument for atom in program.atoms.values())]
-        used = sorted({atom for p in polynomials for monomial, _ in p for atom in monomial if atom < len(self.names)})
+        used = program.variables()
         if point is None:
             return ", ".join(f"{self.names[i]} in [{self.low[i]:.4g}, {self.high[i]:.4g}]" for i in used)
         return ", ".join(f"{self.names[i]} = {point[i]:.4g}" for i in used)

@@ -14,6 +14,7 @@ from certmpc.problem.discrete.generator import Plant, named
 from certmpc.problem.discrete.region import Region
 from certmpc.problem.expression import ExpressionError
 
+_FEW_PIVOTS = 4  # scheduled ones; a large plant with no more than these mostly combines numbers
 _LEAST_PIVOT = 0.01  # pivots have no unit, and are near 1 for a short step
 
 
@@ -65,20 +66,22 @@ def _eliminated(derivatives: Sequence[Affine], states: Sequence[str], dt: float,
 
     # Forward: solve each equation for its own unknown, and put that into the others.
     solved: dict[str, Affine] = {}
-    terms = 0
+    pivots, terms = [], 0
     while unsolved:
         name = min(unsolved, key=effort)
         form = unsolved.pop(name)
         pivot = algebra.number(1.0) - form.factor(name)
-        try:
-            low, high = ranges.bounds(algebra.program([pivot.terms.get(OFFSET, ())]))
-        except ExpressionError:
-            return None
         terms += len(form.terms) * sum(name in other.terms for other in [*unsolved.values(), *solved.values()])
-        if (low < _LEAST_PIVOT and high > -_LEAST_PIVOT) or (terms > MOST_TERMS and pivot.value is None):
+        if pivot.value is None:
+            pivots.append(pivot.terms[OFFSET])
+        if (len(pivots) > _FEW_PIVOTS and terms > MOST_TERMS // 4) or (
+            pivot.value is not None and abs(pivot.value) < _LEAST_PIVOT
+        ):
             return None
         solved[name] = tidy(tidy(without(form, name)) * pivot.apply("reciprocal"))
         unsolved = {other: substituted(equation, name, solved[name]) for other, equation in unsolved.items()}
+    if not ranges.proves(algebra.program(pivots), lambda p: (p.low > _LEAST_PIVOT) | (p.high < -_LEAST_PIVOT)):
+        return None
 
     # Backward: each solution holds only the unknowns that were solved after it.
     for name in reversed(solved):
