@@ -71,7 +71,11 @@ class Entry:
         return word in ("true", "yes", "on")
 
     def choice(self, options: Collection[str]) -> str:
+        """One of the options, in any letter case that leaves no doubt."""
         word = self.text()
+        alike = [option for option in options if option.casefold() == word.casefold()]
+        if len(alike) == 1:
+            return alike[0]
         if word not in options:
             raise self.error(f"'{word}' is not one of {', '.join(options)}{suggestion(word, options)}")
         return word

@@ -11,12 +11,13 @@ from certmpc.arrays import Array
 from certmpc.errors import InputError
 from certmpc.problem import limits
 from certmpc.problem.affine import Affine
-from certmpc.problem.document import Entry, suggestion
+from certmpc.problem.document import Entry
+from certmpc.problem.matlab import VariableError, check_size, chosen, read_mat
 from certmpc.problem.scope import Scope
 from certmpc.problem.table import read_matrix
 from certmpc.problem.text import read_bytes
 
-_FILE = re.compile(r"(.+\.(mat|npz|csv))(?:\s*:\s*(\w+))?", re.IGNORECASE)
+_FILE = re.compile(r"(.+\.(mat|npz|csv))(?:\s*:\s*(\w+(?:\.\w+)*))?", re.IGNORECASE)
 
 
 class MatrixReader:
@@ -39,7 +40,7 @@ class MatrixReader:
     def cells(self, entry: Entry, width: int) -> Array:
         """An array of forms, in the shape that the file gives. `width` is the expected one."""
         if entry.is_text and (match := _FILE.fullmatch(entry.text())):
-            numbers = self._file(entry, match[1], match[2].lower(), match[3], width)
+            numbers = self._file(entry, match[1], match[2].lower(), match[3], width, limits.STATES**2)
             return np.vectorize(lambda x: self.scope.algebra.number(float(x)), otypes=[object])(numbers)
         if not entry.is_list:
             return np.array(self.scope.form(entry), dtype=object)
@@ -51,7 +52,25 @@ class MatrixReader:
                 raise item.error(f"wrong shape: {len(item.items())} entries, {len(items[0].items())} in row 0")
         return np.array([[self.scope.form(cell) for cell in item.items()] for item in items], dtype=object)
 
-    def _file(self, entry: Entry, name: str, kind: str, variable: str | None, width: int) -> Array:
+    def numbers(self, entry: Entry, width: int, most: int) -> tuple[Array, bool]:
+        """An array of numbers with any count of axes, and whether it is from a .mat file."""
+        if entry.is_text and (match := _FILE.fullmatch(entry.text())):
+            kind = match[2].lower()
+            return self._file(entry, match[1], kind, match[3], width, most).astype(float), kind == "mat"
+        return self._nested(entry), False
+
+    def _nested(self, entry: Entry) -> Array:
+        if not entry.is_list:
+            if _FILE.fullmatch(entry.text()):
+                raise entry.error("a file cannot stand in a list; put all points into one array of a .mat or .npz file")
+            return np.array(self.scope.number(entry))
+        parts = [self._nested(item) for item in entry.items()]
+        for item, part in zip(entry.items(), parts, strict=True):
+            if part.shape != parts[0].shape:
+                raise item.error(f"wrong shape: {describe_shape(part)}, and the first has {describe_shape(parts[0])}")
+        return np.array(parts)
+
+    def _file(self, entry: Entry, name: str, kind: str, variable: str | None, width: int, most: int) -> Array:
         relative = PurePosixPath(name.replace("\\", "/"))
         if relative.is_absolute() or ".." in relative.parts:
             raise entry.error(f"'{name}' must lie in the problem file's folder or below it")
@@ -61,40 +80,25 @@ class MatrixReader:
             matrix = read_matrix(path, content, width) if kind == "csv" else _stored(path, content, variable)
         except InputError as error:
             raise entry.error(str(error)) from None
-        if matrix.size > limits.STATES**2 or matrix.size == 0:
-            raise entry.error(f"{path}: wrong shape: found {describe_shape(matrix)}")
+        if matrix.size > most or matrix.size == 0:
+            raise entry.error(f"{path}: wrong shape: found {describe_shape(matrix)}; the limit is 1 to {most:,} values")
         if matrix.dtype.kind not in "biuf" or not np.all(np.isfinite(matrix)):
             raise entry.error(f"{path}: expected a matrix of finite real numbers")
         return matrix
 
 
 def _stored(path: Path, content: bytes, variable: str | None) -> Array:
-    from scipy import io as matlab
-    from scipy import sparse
-
     try:
-        if path.suffix.lower() == ".npz":
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                sizes = {i.filename.removesuffix(".npy"): i.file_size for i in archive.infolist()}
-        else:
-            sizes = {name: 8 * int(np.prod(shape)) for name, shape, _ in matlab.whosmat(io.BytesIO(content))}
-        if variable is None and len(sizes) == 1:
-            variable = next(iter(sizes))
-        if variable not in sizes:
-            hint = suggestion(variable or "", sizes) or f"; it holds {', '.join(sizes)}"
-            cause = f"no variable '{variable}'" if variable else f"name a variable, as in {path.name}:A"
-            raise InputError(f"{path}: {cause}{hint}")
-        if sizes[variable] > limits.MATRIX_FILE_BYTES:
-            raise InputError(f"{path}: '{variable}' is over the limit of {limits.MATRIX_FILE_BYTES:,} bytes")
-        if path.suffix.lower() == ".npz":
-            return np.asarray(np.load(io.BytesIO(content), allow_pickle=False)[variable])
-        matrix = matlab.loadmat(io.BytesIO(content), variable_names=[variable])[variable]
-        return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-    except InputError:
-        raise
-    except NotImplementedError:
-        raise InputError(f"{path}: MATLAB's v7.3 format is not read; save with -v7") from None
-    except Exception as error:  # the two readers raise a dozen kinds on a damaged file
+        if path.suffix.lower() == ".mat":
+            return read_mat(content, variable, path.name)
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            sizes = {i.filename.removesuffix(".npy"): i.file_size for i in archive.infolist()}
+        name = chosen(variable, sizes, path.name)
+        check_size(name, sizes[name])
+        return np.asarray(np.load(io.BytesIO(content), allow_pickle=False)[name])
+    except VariableError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # the readers raise a dozen kinds on a damaged file
         raise InputError(f"{path}: not a readable {path.suffix} file ({error})") from None
 
 
