@@ -12,11 +12,13 @@ from certmpc.problem.discrete.stiffness import stiffness_warnings
 from certmpc.problem.discrete.tustin import scheduled_tustin
 from certmpc.problem.discrete.zoh import scheduled_zoh
 from certmpc.problem.document import Entry
+from certmpc.problem.grid import Grid
 from certmpc.problem.matrices import MatrixReader
 from certmpc.problem.model import Remarks, Signal
 from certmpc.problem.soundness import check_defined
 
 _MATRICES = ("A", "B", "E", "offset")
+_EIGENVALUE_WORK = 10**7  # samples x states^3
 
 
 def read_dynamics(
@@ -29,15 +31,19 @@ def read_dynamics(
     scheduling: Sequence[Signal],
     remarks: Remarks,
 ) -> list[Affine]:
-    fields = entry.fields(["method"], ["equations", *_MATRICES])
+    fields = entry.fields(["method"], ["equations", "grid", *_MATRICES])
     method = fields["method"].choice(("discrete", "euler", "rk4", "zoh", "tustin"))
     columns = dict(zip(_MATRICES, (states, inputs, disturbances, [OFFSET]), strict=True))
     if "equations" in fields:
         if any(key in fields for key in _MATRICES):
             raise entry.error("give either 'equations' or matrices, not both")
+        if "grid" in fields:
+            raise fields["grid"].error("a grid needs the matrices A and B, not 'equations'; those can use tables")
         sides = _equations(fields["equations"], matrices, states, {*states, *inputs, *disturbances})
     else:
-        entry.fields(["method", "A", "B"], _MATRICES)
+        entry.fields(["method", "A", "B"], ["grid", *_MATRICES])
+        if "grid" in fields:
+            return Grid(fields["grid"], matrices, scheduling, remarks).next_states(fields, columns, method, dt)
         sides = _products(fields, matrices, columns)
     if method == "discrete":
         return sides
@@ -83,7 +89,7 @@ def _products(fields: dict[str, Entry], matrices: MatrixReader, columns: dict[st
 
 def _stiffness(plant: Plant, method: str, dt: float, ranges: Region) -> list[str]:
     generator, n = plant.generator, plant.n_states
-    points = ranges.samples()[: None if generator.scheduled else 1]
+    points = ranges.samples()[: max(64, _EIGENVALUE_WORK // n**3) if generator.scheduled else 1]
     samples = generator.at(points)[:, :n, :n]
     return stiffness_warnings(method, dt, samples, lambda i: ranges.describe(generator.program, points[i]))
 
