@@ -176,7 +176,9 @@ class _Reader:
 
     def dynamics(self, dt: float, scheduling: tuple[Signal, ...]) -> list[Affine]:
         states, inputs, disturbances = (list(self.sections[key]) for key in ("states", "inputs", "disturbances"))
-        return read_dynamics(self.top["dynamics"], self.matrices, dt, states, inputs, disturbances, scheduling, self.remarks)
+        return read_dynamics(
+            self.top["dynamics"], self.matrices, dt, states, inputs, disturbances, scheduling, self.remarks
+        )
 
     def errors(self, lowering: Lowering, tracked: dict[str, Entry]) -> LinearMap:
         """Each output less its reference."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.problem.model import Parameters, Problem
+from certmpc.problem.model import Problem
 from certmpc.problem.qp import condense, conditioning
 from certmpc.problem.rollout import trajectory
 
