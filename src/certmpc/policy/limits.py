@@ -20,6 +20,14 @@ class VaryingLimit:
     value: str
 
 
+@dataclass(frozen=True)
+class RowEntry:
+    """One row's line in a table of limits."""
+
+    label: str
+    fields: list[str]
+
+
 def aimed_limits(tuning: Tuning) -> tuple[Array, Array]:
     """(m,) each. A limit that is missing or varies is infinite."""
     problem = tuning.checker.problem

@@ -9,19 +9,13 @@ from certmpc.codegen.syntax import at_least, at_most, literal
 from certmpc.codegen.tiles import tiling
 from certmpc.policy.condensing import input_origins, is_small, parameter_origins, typical_qp, unconstrained_response
 from certmpc.policy.features import Factoring, Features, features_view
-from certmpc.policy.limits import VaryingLimit, aimed_limits, typical_coupling, varying_limits
+from certmpc.policy.limits import RowEntry, VaryingLimit, aimed_limits, typical_coupling, varying_limits
 from certmpc.policy.protocol import Tuning
 from certmpc.problem import Problem
 
 _DEPENDENCE = 2e-6  # a pivot this small beside its diagonal entry is rounding noise
 _NEGLIGIBLE = 1e-6  # of a weighted violation
 _UNMOVED = 1e-40  # the coupling of a row that no input moves
-
-
-@dataclass(frozen=True)
-class RowEntry:
-    label: str
-    fields: list[str]
 
 
 @dataclass(frozen=True)

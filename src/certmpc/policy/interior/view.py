@@ -1,0 +1,143 @@
+"""Everything that the interior-point policy's templates print."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.checker.printing import StepNames
+from certmpc.codegen.syntax import at_least, at_most, literal, plus
+from certmpc.policy.condensing import input_origins
+from certmpc.policy.interior.form import StageForm
+from certmpc.policy.interior.riccati import Passes
+from certmpc.policy.limits import RowEntry, VaryingLimit, aimed_limits, typical_coupling, varying_limits
+from certmpc.policy.protocol import Tuning
+from certmpc.problem import Problem
+
+_UNMOVED = 1e-40  # the coupling of a row that no input moves
+_UNMOVED_DISTANCE = 1e3  # times sqrt(t_max): where such a row's bound is put
+_LEAST_WIDTH = 1e-3  # times sqrt(t_max), in scales: between two limits of an input that vary
+
+
+@dataclass(frozen=True)
+class Body:
+    """Of a loop over the stages: the declarations that it needs, and its statements."""
+
+    names: str
+    statements: str
+
+
+@dataclass(frozen=True)
+class InteriorView:
+    n_z: int
+    n_sides: int
+    n_input_sides: int
+    n_terminal_sides: int
+    n_pairs: float
+    trajectory: dict[str, int]
+    rows: list[RowEntry]
+    has_penalties: bool
+    has_linear_penalties: bool
+    by_blocks: bool
+    move: str
+    varying: list[VaryingLimit]
+    limits_entry: str
+    tunable: bool
+    input_origins: Array | None
+    first_z: list[str]
+    previous: list[str]
+    to_inputs: list[str]
+    to_deviations: list[str]
+    factorisation: Body
+    feedback: str
+    simulation: Body
+    start: Body
+    prediction: Body
+    correction: Body
+    advance: Body
+    multipliers: str
+    constants: list[float]
+    network: object
+    refinements: str
+    t_max: float
+    t_rel: float
+    unmoved_distance: float
+    least_width: float
+
+
+def interior_view(tuning: Tuning) -> InteriorView:
+    problem = tuning.checker.problem
+    form, names = StageForm(problem), StepNames(problem)
+    passes, origins = Passes(form), names.origin("u")
+    n_input_sides, n_sides, n_terminal_sides = side_counts(form)
+
+    def body(statements: str) -> Body:
+        used = set(re.findall(r"\b(c|w|ref|before)(?=\[|->)", statements))
+        before = ["const stage_data *before = &work->stages[k];"] if "before" in used else []
+        return Body("\n".join([*before, *names.declarations(used)]), statements)
+
+    def parameter(column: int, origin: float) -> str:
+        return plus(f"point->values[{column}]", -origin) if column >= 0 else "0.0f"
+
+    past = [parameter(problem.layout.past[age, i], origins[i]) for i, age in form.memory]
+    return InteriorView(
+        n_z=form.nz,
+        n_sides=n_sides,
+        n_input_sides=n_input_sides,
+        n_terminal_sides=n_terminal_sides,
+        n_pairs=float(problem.n_moves * n_input_sides + problem.horizon * (n_sides - n_input_sides) + n_terminal_sides),
+        trajectory={"u": form.nu, "next": form.nx},
+        rows=_rows(tuning),
+        has_penalties=bool(problem.rows.soft.any()),
+        has_linear_penalties=bool(problem.rows.linear.any()),
+        by_blocks=problem.n_moves < problem.horizon,
+        move=names.move("k"),
+        varying=varying_limits(problem),
+        limits_entry="move" if tuning.checker.limits.previewed else "0",
+        tunable=tuning.tunable,
+        input_origins=input_origins(problem),
+        first_z=[parameter(i, origin) for i, origin in enumerate(names.origin("x"))] + past,
+        previous=[parameter(column, origin) for column, origin in zip(problem.layout.previous, origins, strict=True)],
+        to_inputs=[f"applied[{i}] = {plus(f'wanted[{i}]', origin)};" for i, origin in enumerate(origins)],
+        to_deviations=[f"stage->u[{i}] = {plus(f'applied[{i}]', -origin)};" for i, origin in enumerate(origins)],
+        factorisation=body(passes.factorisation()),
+        feedback=passes.feedback(),
+        simulation=body(passes.simulation()),
+        start=body(passes.by_sides(passes.sides.started)),
+        prediction=body(passes.rollout("predict")),
+        correction=body(passes.correction()),
+        advance=body(passes.rollout("advance")),
+        multipliers=passes.by_sides(passes.sides.handed_over),
+        constants=list(passes.constants.values) or [0.0],
+        network=None,
+        refinements=tuning.refinements,
+        t_max=problem.t_max,
+        t_rel=problem.t_rel,
+        unmoved_distance=_UNMOVED_DISTANCE * math.sqrt(problem.t_max),
+        least_width=_LEAST_WIDTH * math.sqrt(problem.t_max),
+    )
+
+
+def side_counts(form: StageForm) -> tuple[int, int, int]:
+    """The complementary pairs of a stage's inputs, of the whole stage, and of the terminal rows."""
+    groups = form.input_rows, form.input_rows + form.path_rows, form.terminal_rows
+    inputs, stage, terminal = (rows[-1].end if rows else 0 for rows in groups)
+    return inputs, stage, terminal
+
+
+def row_scales(problem: Problem) -> Array:
+    """(m,): how far a row moves for a cost of 1/2, without any other row. 0 for a hard row that no input moves."""
+    rows = problem.rows
+    squares = typical_coupling(problem) + rows.compliance * (rows.linear == 0)
+    unmoved = np.divide(math.sqrt(problem.t_max), rows.linear, out=np.zeros(len(rows)), where=rows.linear > 0)
+    return np.where(squares > _UNMOVED, np.sqrt(np.abs(squares)), unmoved)
+
+
+def _rows(tuning: Tuning) -> list[RowEntry]:
+    problem = tuning.checker.problem
+    return [
+        RowEntry(label, [at_least(low) if low > -math.inf else "-FLT_MAX", at_most(high) if high < math.inf else "FLT_MAX", literal(scale)])
+        for label, low, high, scale in zip(problem.rows.labels, *aimed_limits(tuning), row_scales(problem), strict=True)
+    ]
