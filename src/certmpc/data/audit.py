@@ -160,8 +160,8 @@ def _solve_in(units: _Units, problem: Problem, point: Array) -> float:
     for k, here in enumerate(coefficients):
         present, u = problem.constraints_at(k), pick[stack["u"]]
         blocks.append(np.vstack([u, u - pick[stack["last"]], problem.constraint_map.at(here)[0, : len(present)]]))
-        table += [(low, high, 0, 0) for low, high in zip(lowest[k] - origin, highest[k] - origin, strict=True)]
-        table += [(low, high, 0, 0) for low, high in zip(down[k], up[k], strict=True)]
+        table += [(low, high, 0.0, 0.0) for low, high in zip(lowest[k] - origin, highest[k] - origin, strict=True)]
+        table += [(low, high, 0.0, 0.0) for low, high in zip(down[k], up[k], strict=True)]
         table += [(c.lower - c.shift, c.upper - c.shift, c.linear, c.quadratic) for c in present]
     values, (lower, upper, slope, curvature) = stacks.mapped(blocks), np.array(table).T
     soft = (slope > 0) | (curvature > 0)

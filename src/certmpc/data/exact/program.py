@@ -207,21 +207,21 @@ def _tabulate(
 
     columns = [sorted({column for column, _, _ in row if column < width}) for _, row in rows]
     start = np.cumsum([0, *map(len, columns)])
-    terms, factors = [], []
+    terms = []
     for r, (k, row) in enumerate(rows):
         entries = {column: start[r] + j for j, column in enumerate(columns[r])}
         for column, a, b in row:
             target, signal = (entries[column], _ONE) if column < width else (start[-1] + r, signals[k, column - width])
             terms.append((target, place(k, a), place(k, b), signal))
-        factors += row.values()
     weights = [(k, *weight) for k, step in enumerate(steps) for weight in step.weights]
     terms += [(start[-1] + len(rows) + e, place(k, slot), _ONE, _ONE) for e, (k, _, slot) in enumerate(weights)]
+    factors = [factor for _, row in rows for factor in row.values()]
     table, factor = _indices(terms), np.array(factors + [weight for _, weight, _ in weights])
 
     fixed, constant = (table[:, 1:] == _ONE).all(axis=1), np.zeros(start[-1] + len(rows) + len(weights))
     constant[table[fixed, 0]] = factor[fixed]
-    column = [k * width + column for (k, _), present in zip(rows, columns, strict=True) for column in present]
-    pattern = {"start": _indices(start), "column": _indices(column)}
+    places = [k * width + column for (k, _), present in zip(rows, columns, strict=True) for column in present]
+    pattern = {"start": _indices(start), "column": _indices(places)}
     return pattern | {"terms": table[~fixed], "factor": factor[~fixed], "constant": constant}
 
 
