@@ -70,7 +70,8 @@ static void substitute_forward(const ActiveSet *set, real *vector, int count)
 {
     int first = 0;
     while (first < count && vector[first] == 0) first++;
-    for (int a = first + 1; a < count; a++) vector[a] -= dot(set->triangle + a * CAPACITY + first, vector + first, a - first);
+    for (int a = first + 1; a < count; a++)
+        vector[a] -= dot(set->triangle + a * CAPACITY + first, vector + first, a - first);
 }
 
 /* Solve L' x = vector likewise. */
@@ -213,7 +214,8 @@ static int ratio_test(const Work *w, const ActiveSet *set, real *length)
     for (int a = 0; a < set->count; a++) {
         const Piece *piece = set->working + a;
         if (set->direction[a] == 0) continue;
-        real room = ((set->direction[a] > 0 ? piece->high : piece->low) - w->multiplier[piece->row]) / set->direction[a];
+        real end = set->direction[a] > 0 ? piece->high : piece->low;
+        real room = (end - w->multiplier[piece->row]) / set->direction[a];
         if (room < *length) blocking = a, *length = larger(room, 0);
     }
     return blocking;
@@ -232,7 +234,8 @@ static bool rows_conflict(Work *w, ActiveSet *set)
 static Status ascend(Work *w, ActiveSet *set)
 {
     clear(set->change, w->m);
-    for (int i = 0; i < w->m; i++) set->value[i] = w->value[w->constraints + i], set->inverse_size[i] = 1 / row_size(w, i);
+    for (int i = 0; i < w->m; i++)
+        set->value[i] = w->value[w->constraints + i], set->inverse_size[i] = 1 / row_size(w, i);
     for (int a = 0; a < set->count; a++) set->working[a].residual = residual(w, set, set->working + a);
 
     while (set->iterations++ < ITERATIONS) {
@@ -273,6 +276,14 @@ static Status ascend(Work *w, ActiveSet *set)
     return UNSOLVED;
 }
 
+static int count_violated(const Work *w)
+{
+    const real *value = w->value + w->constraints;
+    int count = 0;
+    for (int i = 0; i < w->m; i++) count += value[i] > w->upper[i] || value[i] < w->lower[i];
+    return count;
+}
+
 Status solve_by_active_set(Work *w, ActiveSet *set)
 {
     set->count = set->iterations = 0;
@@ -287,7 +298,8 @@ Status solve_by_active_set(Work *w, ActiveSet *set)
         advance(w, &w->hessian, 1);
         evaluate_rows(w, w->constraints, w->height);
 
-        /* Find the multipliers. */
+        /* Find the multipliers, unless far too many rows are violated. */
+        if (round == 0 && 2 * count_violated(w) > 3 * CAPACITY) return UNSOLVED;
         Status guess = ascend(w, set);
         if (guess != OPTIMAL) return guess;
 

@@ -72,9 +72,10 @@ static void clipped_plan(Work *w)
             int i = move * w->nu + j, rate = p->rate_row[i];
             real *u = w->step + k * w->ny + j;
             if (rate >= 0) {
+                int r = w->constraints + rate;
                 real wanted = *u;
                 *u = 0;
-                real previous = -row_times(w, w->constraints + rate, w->y) - row_times(w, w->constraints + rate, w->step);
+                real previous = -row_times(w, r, w->y) - row_times(w, r, w->step);
                 *u = smaller(larger(wanted, previous + w->lower[rate]), previous + w->upper[rate]);
             }
             *u = smaller(larger(*u, w->least[i]), w->most[i]);

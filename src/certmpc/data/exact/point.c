@@ -1,7 +1,7 @@
 /* The program's numbers at one point, and its Lagrangian at one iterate. */
 #include "exact.h"
 
-#define ROUNDING (16 * DBL_EPSILON) /* of a row's terms: a soft row this near its limit is on it */
+#define ROUNDING (16 * EPSILON) /* of a row's terms: a soft row this near its limit is on it */
 
 void lay_out(Work *w, const Program *p, Arena *arena)
 {

@@ -7,7 +7,8 @@
 
 #define GAP 1e-11                   /* of the cost: a hundredth of what certificates are judged to */
 #define NEGLIGIBLE 1e-9             /* of t_max: a cost below this is resolved as if it were this */
-#define ROUNDING (64 * DBL_EPSILON) /* of a sum's terms */
+#define ROUNDING (64 * EPSILON)     /* of a sum's terms */
+#define SENSITIVE 1e-10             /* of the cost or t_max: how far the last bits of the numbers may move J* */
 #define CONFLICT (FEASIBLE / 16)    /* of a proof's terms; below FEASIBLE, so that one of the two proofs exists */
 
 /* Whether limits are out of order, or an input's rate cannot reach its bounds. If not, sets `least` and `most`. */
@@ -54,6 +55,11 @@ bool proves_optimal(Work *w)
         size += penalty(w, i, w->lower[i], w->upper[i]);
     }
     if (!is_finite(size) || !(gap <= GAP * size)) return false;
+
+    /* This precision is enough: each row's rounding moves J* by its factor in the Lagrangian. */
+    real sensitivity = 0;
+    for (int r = 0; r < w->height; r++) sensitivity += magnitude(w->dual[r]) * w->value_size[r];
+    if (!(EPSILON * sensitivity <= SENSITIVE * (size + w->program->t_max))) return false;
 
     /* The states follow the dynamics. */
     set_residuals(w, ROUNDING);

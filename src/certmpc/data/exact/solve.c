@@ -47,7 +47,8 @@ EXPORTED void solve_batch(const Program *program, const Batch *batch, char *work
     Interior *interior = new_interior(w, &arena);
 
     for (size_t point = 0; point < (size_t)batch->count; point++) {
-        load_point(w, batch->known + point * program->n_known, batch->lower + point * w->m, batch->upper + point * w->m);
+        const double *lower = batch->lower + point * w->m, *upper = batch->upper + point * w->m;
+        load_point(w, batch->known + point * program->n_known, lower, upper);
 
         /* Where nothing is scheduled, those of the last point serve. They are the same to the last bit. */
         if (point == 0 || program->scheduled) {
