@@ -338,7 +338,9 @@ class Problem:
 
     def held(self, state: Array, scheduling: Array, disturbance: Array, reference: Array, u: Array) -> Parameters:
         """From (N, .) each: points whose signals stay as they are, and whose inputs have stood at u."""
-        q, w, ref = (np.repeat(values[:, None], self.horizon, axis=1) for values in (scheduling, disturbance, reference))
+        q, w, ref = (
+            np.repeat(values[:, None], self.horizon, axis=1) for values in (scheduling, disturbance, reference)
+        )
         return Parameters(state, q, w, ref, np.repeat(u[:, None], self.memory, axis=1))
 
     def split(self, points: Array) -> Parameters:
