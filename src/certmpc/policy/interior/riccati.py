@@ -196,7 +196,7 @@ class Passes:
     def _add_cost(self, block: Block, products: Products) -> None:
         for value, factor in products:
             if value != 0.0:
-                block.line(f"sums->cost += {'0.5f * ' * (factor == 0.5)}{block.expression(value)};")
+                block.line(f"cost += {'0.5f * ' * (factor == 0.5)}{block.expression(value)};")
 
     def _free(self, block: Block, hessian: Matrix, gradient: Vector) -> Vector:
         """H_uu = L D L', which is stored with 1 / D on its diagonal. Rounding can make a pivot negative."""

@@ -19,7 +19,7 @@ class Sides:
         def model(block: Block, row: Row, name: str) -> list[Value]:
             value = block.sum(f"value_{name}", zip(row.entries, stack, strict=True))
             for side, call in self._calls(block, row, "linearise", value):
-                block.line(f"const side_model model_{name}_{side} = {call}, sums);")
+                block.line(f"const side_model model_{name}_{side} = {call}, &cost);")
             models = [(f"model_{name}_{side}", float(sign)) for side, sign in enumerate(row.signs)]
             weight = block.sum(f"row_weight_{name}", ((Symbol(f"{model}.weight"), 1.0) for model, _ in models))
             return [weight, block.sum(f"row_slope_{name}", ((Symbol(f"{m}.slope"), sign) for m, sign in models))]
@@ -65,7 +65,7 @@ class Sides:
     def started(self, block: Block) -> None:
         def start(block: Block, row: Row, name: str) -> list[Value]:
             for _, call in self._calls(block, row, "start"):
-                block.line(f"{call}, root);")
+                block.line(f"complementarity += {call}, root);")
             return []
 
         self._grouped(block, "start", None, start, 0)

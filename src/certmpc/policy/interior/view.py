@@ -39,6 +39,7 @@ class InteriorView:
     trajectory: dict[str, int]
     rows: list[RowEntry]
     has_penalties: bool
+    has_quadratic_penalties: bool
     has_linear_penalties: bool
     by_blocks: bool
     move: str
@@ -91,6 +92,7 @@ def interior_view(tuning: Tuning) -> InteriorView:
         trajectory={"u": form.nu, "next": form.nx},
         rows=_rows(tuning),
         has_penalties=bool(problem.rows.soft.any()),
+        has_quadratic_penalties=any(c.quadratic and not c.linear for c in problem.constraints),
         has_linear_penalties=bool(problem.rows.linear.any()),
         by_blocks=problem.n_moves < problem.horizon,
         move=names.move("k"),
