@@ -102,11 +102,17 @@ class Bundle:
             "parameters": (self.parameters, problem.columns),
             "certificate.t_max": (manifest["certificate"]["t_max"], problem.t_max),
             "certificate.t_rel": (manifest["certificate"].get("t_rel", 0.0), problem.t_rel),
+            "certificate.tolerances": (manifest["certificate"].get("tolerances", {}), tolerances_of(problem)),
         }
         for key, (stated, true) in facts.items():
             if stated != true:
                 raise InputError(f"{self.folder / MANIFEST}: {key}: {stated}, but the problem file gives {true}")
         self.require_vectors(self(self.vectors[0]), "on this machine")
+
+
+def tolerances_of(problem: Problem) -> dict[str, float]:
+    """By how much a certified plan may break each hard constraint that allows it."""
+    return {constraint.label: constraint.tolerance for constraint in problem.constraints if constraint.tolerance}
 
 
 def load_bundle(path: str | os.PathLike[str]) -> Bundle:

@@ -68,7 +68,7 @@ def _is_safe(problem: Problem, points: Array, steps: Steps) -> Array:
     lower, upper = (
         np.where(np.abs(end) < _SURELY_FINITE, end, far) for end, far in ((lower, -np.inf), (upper, np.inf))
     )
-    roomy = (lower == upper) & (steps.status == Status.CERTIFIED) | (upper - lower > _ROOM * np.abs(upper) + 1e-30)
+    roomy = ((lower == upper) & steps.certified[:, None]) | (upper - lower > _ROOM * np.abs(upper) + 1e-30)
     roomy &= np.isfinite(points).all(axis=1, keepdims=True)
     safe &= (~roomy | ((steps.u >= lower) & (steps.u <= upper))).all(axis=1)
     safe &= (steps.status == Status.BAD_INPUT) == ~np.isfinite(points).all(axis=1)

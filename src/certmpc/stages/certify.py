@@ -14,7 +14,7 @@ from certmpc.guarantee.plots import write_tails
 from certmpc.guarantee.tally import Tally
 from certmpc.problem import Problem
 from certmpc.project import Project
-from certmpc.release.bundle import PROVED
+from certmpc.release.bundle import PROVED, tolerances_of
 from certmpc.sweep.runs import SWEEP, winner_run
 
 
@@ -43,18 +43,14 @@ def run(project: Project) -> None:
     distribution = read_index(project.data / "samples")["distribution"]
     with staged_folder(project.reports / "certificate") as folder:
         write_tails(folder, test, params.epsilon)
-        claimed = figures["certificate"] | {"distribution": distribution, "premises": PROVED} | _allowances(problem)
+        claimed = figures["certificate"] | {"distribution": distribution, "premises": PROVED}
+        claimed |= {"t_rel": problem.t_rel, "tolerances": tolerances_of(problem)}
         write_json(folder / "figures.json", figures | {"certificate": claimed})
     write_json(project.reports / "certificate.json", figures)
     with winner_run(project) as (tracker, winner):
         tracker.log(winner, [figures])
         tracker.attach(winner, project.reports / "certificate", "certificate")
     say(f"certified: {claim} <= {problem.t_max:g}; the backup is needed at {test.backup_rate:.4%} of the test set")
-
-
-def _allowances(problem: Problem) -> dict[str, object]:
-    """What the problem file lets a certified plan do, besides t_max."""
-    return {"t_rel": problem.t_rel, "tolerances": {c.label: c.tolerance for c in problem.constraints if c.tolerance}}
 
 
 def _hold_out(project: Project, controller: Controller) -> Guarantee:

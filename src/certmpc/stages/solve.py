@@ -72,7 +72,7 @@ def _count_and_audit(problem: Problem, data_set: shards.DataSet, epsilon: float)
     if unsolved > _UNSOLVED * epsilon * total:
         values = ", ".join(f"{name}={x:.9g}" for name, x in zip(problem.columns, example, strict=True))
         raise CertmpcError(
-            f"samples.{data_set.name}: {unsolved:,} of {total:,} points are unsolved, which is over a tenth of epsilon. "
+            f"samples.{data_set.name}: {unsolved:,} of {total:,} points are unsolved, over a tenth of epsilon. "
             "No method could prove a plan optimal there, or that there is none, even in quadruple precision. "
             f"If the states grow by many decades over the horizon, shorten it or narrow the ranges. One is {values}"
         )
