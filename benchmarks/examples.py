@@ -20,7 +20,7 @@ POINTS = 1_000_000
 def figures(bundle: Bundle, hostile: int) -> dict[str, str]:
     problem, ecu, claim, policy = bundle.problem, *(bundle.manifest[key] for key in ("ecu", "certificate", "policy"))
     tally = monte_carlo(bundle, load_distribution(problem, Shares()), POINTS, (claim["t_p"], claim["t_d"]), seed=0)
-    attack = hostile_test(problem, read_sources(bundle.folder), hostile, seed=0)
+    outcome = hostile_test(problem, read_sources(bundle.folder), hostile, seed=0)
     return {
         "": bundle.name,
         "Plan from": policy["structure"]["plan"],
@@ -30,8 +30,8 @@ def figures(bundle: Bundle, hostile: int) -> dict[str, str]:
         "False certificates": f"{tally.false}",
         "Backup rate": f"{tally.backup_rate:.4%}",
         "Mean relative suboptimality": f"{tally.mean('relative'):.1e}",
-        "Hostile points; certified": f"{attack.points:,}; {attack.certified:,}",
-        "False or unsafe among them": f"{attack.false + attack.unsafe}",
+        "Hostile points; certified": f"{outcome.points:,}; {outcome.certified:,}",
+        "False or unsafe among them": f"{outcome.false + outcome.unsafe}",
         "Evidence": f"{ecu['evidence']}, {ecu['isa']}",
         "Instructions, mean": f"{ecu['instructions_mean']:,.0f}",
         "Instructions, worst seen": f"{ecu['instructions_max']:,}",

@@ -9,6 +9,7 @@ from benchmarks.peers.cases import Points
 from benchmarks.projects import ROOT
 from certmpc import Bundle
 from certmpc.codegen.host import Steps
+from certmpc.guarantee.judge import allowance
 from certmpc.problem import Problem
 from certmpc.problem.rollout import roll_out
 
@@ -19,7 +20,7 @@ _OVERSHOOT = 1e-3  # of a hard bound's size: a peer's tolerance may carry a stat
 class Accuracy:
     """`mean` and `worst` are of |cost - J*| over the answered points.
 
-    A point is missed if there is no answer, or it is more than t_max from J*, or it breaks a hard constraint.
+    A point is missed if there is no answer, or it is beyond the allowance from J*, or it breaks a hard constraint.
     """
 
     mean: float
@@ -35,8 +36,9 @@ def accuracy(problem: Problem, data: Points, steps: Steps) -> Accuracy:
     rollout = roll_out(problem, data.points[answered], steps.plan[answered])
     error = np.abs(rollout.cost - data.optimal[answered])
     size = np.abs(np.nan_to_num([rows.lower, rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-    beyond = np.maximum(rollout.values - rows.upper, rows.lower - rollout.values) > _OVERSHOOT * size
-    good = (error <= problem.t_max) & ~beyond[:, rows.soft == 0].any(axis=1)
+    excess = np.maximum(rollout.values - rows.upper, rows.lower - rollout.values)
+    beyond = excess > np.maximum(_OVERSHOOT * size, rows.tolerance)
+    good = (error <= allowance(problem, data.optimal[answered])) & ~beyond[:, ~rows.soft].any(axis=1)
     mean, worst = error.sum() / max(len(error), 1), error.max(initial=0.0)
     return Accuracy(float(mean), float(worst), float((len(data) - good.sum()) / len(data)))
 

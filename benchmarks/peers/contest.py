@@ -12,8 +12,10 @@ from benchmarks.peers.entrant import Entrant, model_sources, structure_of
 from benchmarks.peers.figures import Bench, Figures
 from benchmarks.peers.warm_start import BackupFigures, backup_figures
 from certmpc import Bundle, ecu
+from certmpc.backup import backup_of
+from certmpc.checker.sources import Checker
 from certmpc.codegen.sources import read_sources
-from certmpc.codegen.sources import Backup, Generator
+from certmpc.controller import controller_sources
 
 _JUDGED = 10  # points on the host for each that is emulated
 
@@ -41,12 +43,11 @@ class Outcome:
 
 def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain) -> Outcome:
     problem, structure, bench = bundle.problem, structure_of(bundle), Bench(toolchain)
-    generator = Generator(problem)
-    model = model_sources(generator, structure)
-    if (
-        not generator.sources(structure, Backup(**bundle.manifest["backup"])).items()
-        <= read_sources(bundle.folder).items()
-    ):
+    daqp_peer.require_suited(problem)
+    checker = Checker(problem)
+    model = model_sources(checker)
+    generated = controller_sources(checker, structure, backup_of(bundle.manifest["backup"]))
+    if not generated.items() <= read_sources(bundle.folder).items():
         print(
             f"{bundle.folder}: another certmpc generated its C, so 'no network' differs in more than that",
             file=sys.stderr,
@@ -59,10 +60,10 @@ def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain) -> Outcome:
         f"{structure.plan} plan, network {policy['width']} x {policy['depth']}, {structure.refinements} refinements"
     )
     controller = Entrant("certmpc", setting, problem, read_sources(bundle.folder))
-    same_refinements, same_rate = without_network(bundle, generator, drawn)
+    same_refinements, same_rate = without_network(bundle, checker, drawn)
     tolerance = daqp_peer.loosest_tolerance(problem, model, data, demand)
     daqp_cold, daqp_warm = (daqp_peer.lean(problem, model, tolerance, warm) for warm in (False, True))
-    daqp_own = [daqp_peer.with_own_setup(problem, model, tolerance)] if problem.coefficients else []
+    daqp_own = [] if problem.affine else [daqp_peer.with_own_setup(problem, model, tolerance)]
     osqp_cold, osqp_warm = osqp_peer.tuned(problem, model, data, demand, bench)
 
     cold = [controller, same_refinements, same_rate, daqp_cold, *daqp_own, osqp_cold]
@@ -77,5 +78,5 @@ def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain) -> Outcome:
         demand=demand,
         uniform=uniform,
         loop=[bench.measure(entrant, loop, len(loop)) for entrant in looped],
-        backup=None if case.horizon else backup_figures(bundle, generator, toolchain, data[: case.emulated]),
+        backup=None if case.horizon else backup_figures(bundle, checker, toolchain, data[: case.emulated]),
     )

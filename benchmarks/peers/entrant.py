@@ -7,9 +7,10 @@ from pathlib import Path
 import jinja2
 
 from certmpc import Bundle
+from certmpc.checker.sources import Checker
 from certmpc.codegen import syntax
 from certmpc.codegen.host import Controller
-from certmpc.codegen.sources import Backup, Generator
+from certmpc.policy.condensing import condensing_sources, row_origins
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
@@ -37,14 +38,17 @@ class Entrant:
 
 
 def render(template: str, problem: Problem, **context: object) -> str:
-    return _TEMPLATES.get_template(f"{template}.j2").render(name=problem.name, p=problem, **context)
+    """`origins` are the rows' values at the operating point, from which the controller's C takes deviations."""
+    names = {"name": problem.name, "p": problem, "origins": row_origins(problem)}
+    return _TEMPLATES.get_template(f"{template}.j2").render(names | context)
 
 
 def structure_of(bundle: Bundle) -> Structure:
     return Structure.from_json(bundle.manifest["policy"]["structure"])
 
 
-def model_sources(generator: Generator, structure: Structure) -> dict[str, str]:
+def model_sources(checker: Checker) -> dict[str, str]:
     """The controller's own C for reading a point, scheduling and condensing, which every peer is given."""
-    sources, name = generator.sources(structure, Backup(solver=True, iterations=1)), generator.problem.name
-    return {name + part: sources[name + part] for part in (".h", "_internal.h", "_model.c", "_qp.c")}
+    trusted, name = checker.sources(), checker.problem.name
+    reading = {name + part: trusted[name + part] for part in (".h", "_internal.h", "_model.c")}
+    return reading | condensing_sources(checker.problem)

@@ -10,9 +10,10 @@ from scipy import sparse
 
 from certmpc.arrays import Array
 from certmpc.codegen.syntax import weighted_sum
+from certmpc.policy.condensing import row_origins
 from certmpc.problem import Problem
-from certmpc.problem.model import LinearMap
-from certmpc.problem.qp import condense
+from certmpc.problem.qp import QP, apply, condense
+from certmpc.problem.stage import LinearMap
 
 _VARIABLE = "#"  # starts the name of a decision variable; every other name is a C expression
 _NO_BOUND = 1e17  # OSQP's infinity in float32
@@ -64,7 +65,7 @@ def _terms(value: Polynomial | float) -> dict[tuple[str, ...], float]:
 
 @dataclass(frozen=True)
 class ScaledQP:
-    """min x'Px / 2 + q'x with lower <= Ax + shift <= upper. The plan is the head of `unit` * x.
+    """min x'Px / 2 + q'x with lower <= Ax + shift <= upper. The head of `unit` * x is the plan's deviation.
 
     `entries` has P, q, A and shift, the matrices in the order of their `places`, which are (column, row).
     `values` are typical of the names in them.
@@ -104,32 +105,31 @@ class ScaledQP:
 
 def sparse_form(problem: Problem) -> ScaledQP:
     """The states are variables too, and the dynamics are equalities."""
-    n, nx, layout = problem.n_plan, problem.n_states, problem.layout
-    point = np.append(_named("point->values[{}]", range(len(problem.columns))), total([]))
+    n, nx, layout, stack = problem.n_plan, problem.n_states, problem.layout, problem.stack
+    point = np.append(_named("point->values[{}]", range(len(problem.columns))) - problem.operating_point, total([]))
     plan = _variables(0, n).reshape(problem.horizon, -1)
     states = np.vstack([point[layout.state], _variables(n, problem.horizon * nx).reshape(-1, nx)])
-    changes = plan - np.vstack([point[layout.previous], plan[:-1]])
+    inputs = np.vstack([point[layout.past[::-1]], plan])
     costs, dynamics, constraints = [], [], []
-    for k, (u, change) in enumerate(zip(plan, changes, strict=True)):
-        before, after = (
-            np.concatenate([x, u, point[layout.disturbance[k]], [total([1.0])]]) for x in states[k : k + 2]
-        )
-        tracking = problem.tracking_at(k)
-        error = _at_step(problem, tracking.outputs, k) @ after - tracking.selector @ point[layout.reference[k]]
-        costs += [error @ tracking.weight @ error, u @ problem.input_weight @ u, change @ problem.rate_weight @ change]
-        dynamics += list(_at_step(problem, problem.dynamics, k) @ before - states[k + 1])
-        for row, constraint in zip(
-            _at_step(problem, problem.constraint_map, k), problem.constraints_at(k), strict=False
-        ):
-            constraints.append(row @ (before if constraint.kind == "mixed" else after))
-    rows = [*plan.ravel(), *changes[:, problem.rated].ravel(), *constraints]
+    for k, now in enumerate(range(problem.memory, len(inputs))):
+        delayed = [inputs[now - entry.delay, i] for i, entry in enumerate(problem.inputs)]
+        signals = point[layout.disturbance[k]], point[layout.reference[k]], [total([1.0])]
+        stacked = np.concatenate([states[k], states[k + 1], inputs[now], inputs[now - 1], delayed, *signals])
+        for squares in (problem.tracking_at(k), problem.effort):
+            error = _at_step(problem, squares.errors, k) @ stacked
+            costs.append(error @ _at_step(problem, squares.weight, k) @ error)
+        costs += list(_at_step(problem, problem.linear_cost, k) @ stacked)
+        dynamics += list(_at_step(problem, problem.dynamics, k) @ stacked - states[k + 1])
+        constraints += list(_at_step(problem, problem.constraint_map, k) @ stacked)[: len(problem.constraints_at(k))]
+    changes = np.diff(inputs[problem.memory - 1 :], axis=0)
+    rows = [*(plan + problem.origin[stack["u"]]).ravel(), *changes[:, problem.rated].ravel(), *constraints]
     return _scaled("sparse", problem, total(costs), rows, dynamics, _typical_values(problem))
 
 
 def condensed_form(problem: Problem) -> ScaledQP:
     """Without scheduling, condensing is done ahead. With it, the controller's own C does it at each step."""
     n, size, first = problem.n_plan, len(problem.columns), problem.n_input_rows
-    values, plan = _typical_values(problem), _variables(0, n)
+    values, plan, origins = _typical_values(problem), _variables(0, n), row_origins(problem)
     point = _named("point->values[{}]", range(size))
 
     def affine(samples: Array) -> Array:
@@ -141,19 +141,25 @@ def condensed_form(problem: Problem) -> ScaledQP:
         values.update(zip(names, typical.ravel().tolist(), strict=True))
         return _named("{}", names).reshape(typical.shape)
 
-    if problem.coefficients:
-        qp = condense(problem, _typical_points(problem))
+    if not problem.affine:
+        qp = _in_deviations(problem, _typical_points(problem))
         hessian, gradient = computed("hessian", qp.hessian.mean(axis=0)), computed("gradient", qp.gradient.mean(axis=0))
         typical = qp.normals.mean(axis=0)
         normals = np.vstack([typical[:first], computed("normals", typical[first:].T).T * (typical[first:] != 0)])
-        offsets = np.concatenate([np.zeros(first), computed("offsets", qp.offset.mean(axis=0)[first:])])
-        offsets[n : n + len(problem.rated)] = point[problem.layout.previous[problem.rated]] * -1.0
+        offsets = np.concatenate([origins[:first], computed("offsets", qp.offset.mean(axis=0)[first:])])
+        previous = point[problem.layout.previous[problem.rated]] - origins[problem.rated]
+        offsets[n : n + len(problem.rated)] = previous * -1.0
     else:
-        qp = condense(problem, np.vstack([np.eye(size), np.zeros(size)]))
+        qp = _in_deviations(problem, np.vstack([np.eye(size), np.zeros(size)]))
         hessian, normals, gradient, offsets = qp.hessian[0], qp.normals[0], affine(qp.gradient), affine(qp.offset)
     squares = (plan[i] * plan[j] * hessian[j, i] * (0.5 if i == j else 1.0) for j in range(n) for i in range(j + 1))
     rows = [total([*(plan * normal), offset]) for normal, offset in zip(normals, offsets, strict=True)]
     return _scaled("condensed", problem, total([*squares, *(plan * gradient)]), rows, [], values)
+
+
+def _in_deviations(problem: Problem, points: Array) -> QP:
+    qp, origin = condense(problem, points), np.tile(row_origins(problem)[: problem.n_plan], (len(points), 1))
+    return QP(qp.hessian, qp.gradient + apply(qp.hessian, origin), qp.normals, qp.offset + apply(qp.normals, origin))
 
 
 def _scaled(
@@ -168,7 +174,7 @@ def _scaled(
     limits, count = problem.rows, problem.n_plan + len(equalities)
     soft = np.flatnonzero(limits.soft)
     slacks = dict(zip(soft, _variables(count, len(soft)), strict=True))
-    cost = total([cost, *(slack * slack * limits.soft[i] for i, slack in slacks.items())])
+    cost = total([cost, *(slack * slack * limits.quadratic[i] for i, slack in slacks.items())])
     kept = np.flatnonzero(np.isfinite(limits.lower) | np.isfinite(limits.upper))
     parts = [row.by_variables() for row in [*(rows[i] + slacks.get(i, 0.0) for i in kept), *equalities]]
     lower, upper = (np.append(side[kept], np.zeros(len(equalities))) for side in (limits.lower, limits.upper))

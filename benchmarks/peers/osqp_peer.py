@@ -101,7 +101,7 @@ def _entrant(
         solver.codegen(folder, parameters, extension_name=None, force_rewrite=True, use_float=True)
         paths = [path for path in sorted(Path(folder).rglob("*.[ch]")) if path.name != "emosqp.c"]
         generated = {path.name: single_precision(path.read_text("utf-8")) for path in paths}
-    condenses = qp.form == "condensed" and bool(problem.coefficients)
+    condenses = qp.form == "condensed" and not problem.affine
     step = render("osqp.c", problem, qp=qp, condenses=condenses, tunable=tunable)
     rho = f"rho {'adapted from ' * settings.adaptive}{settings.rho:g}"
     setting = f"{qp.form}, {rho}, tolerance {settings.tolerance:g}"

@@ -12,10 +12,10 @@ from benchmarks.peers.figures import image_of
 from benchmarks.projects import ROOT
 from certmpc import Bundle, ecu
 from certmpc.arrays import Array
+from certmpc.checker.sources import Checker
 from certmpc.codegen.host import result_floats
 from certmpc.codegen.sources import read_sources
-from certmpc.backup.daqp.ldp import solver_sources
-from certmpc.codegen.sources import Generator
+from certmpc.controller import controller_sources
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve
 from certmpc.project import instantiate
@@ -58,11 +58,10 @@ class BackupFigures:
         return BackupFigures(fields["rom_bytes"], fields["stack_bytes"], savings)
 
 
-def backup_figures(bundle: Bundle, generator: Generator, toolchain: ecu.Toolchain, data: Points) -> BackupFigures:
+def backup_figures(bundle: Bundle, checker: Checker, toolchain: ecu.Toolchain, data: Points) -> BackupFigures:
     problem, file = bundle.problem, f"{bundle.name}_solver.c"
     backup = instantiate(OmegaConf.load(ROOT / "conf" / "backup" / "daqp.yaml"), "conf/backup/daqp.yaml")
-    sources = read_sources(bundle.folder) | generator.sources(structure_of(bundle), backup)
-    sources |= solver_sources(problem, backup.iterations)
+    sources = read_sources(bundle.folder) | controller_sources(checker, structure_of(bundle), backup)
     whole = image_of(toolchain, sources, f"{bundle.name}_step")
     trial = image_of(toolchain, sources | {file: render("backup.c", problem, solver=sources[file])}, "backup_trial")
 
