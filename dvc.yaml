@@ -1,11 +1,17 @@
 stages:
   check:
-    desc: Validate the problem and copy it, so that only its own changes rerun anything.
+    desc: Validate the problem, try the checker on it, and copy it, so that only its own changes rerun anything.
     cmd: python pipelines/check.py
-    params: [problem]
+    params: [problem, policy, sweep, backup, epsilon, beta, samples.certification, distribution]
     deps:
       - problems
       - conf/problem/${problem}.yaml
+      - conf/policy/${policy}.yaml
+      - conf/sweep/${sweep}.yaml
+      - conf/backup/${backup}.yaml
+      - src/certmpc/problem
+      - src/certmpc/checker
+      - src/certmpc/guarantee
     outs:
       - build/problem
       - build/context
@@ -47,12 +53,13 @@ stages:
       - conf/policy/${policy}.yaml
       - conf/sweep/${sweep}.yaml
       - conf/trainer/${trainer}.yaml
-      - src/certmpc/policy
-      - src/certmpc/training
-      - src/certmpc/certificate
       - src/certmpc/codegen
-      - src/certmpc/stages/assessment.py
-      - src/certmpc/stages/apriori.py
+      - src/certmpc/checker
+      - src/certmpc/policy
+      - src/certmpc/controller
+      - src/certmpc/guarantee
+      - src/certmpc/training
+      - src/certmpc/sweep
     outs:
       - models: {persist: true}
       - reports/training.csv
@@ -65,9 +72,12 @@ stages:
       - build/problem
       - models/winner
       - conf/backup/${backup}.yaml
-      - src/certmpc/policy
-      - src/certmpc/certificate
+      - src/certmpc/problem
       - src/certmpc/codegen
+      - src/certmpc/checker
+      - src/certmpc/policy
+      - src/certmpc/backup
+      - src/certmpc/controller
     outs:
       - build/firmware
 
@@ -81,7 +91,7 @@ stages:
       - models/winner
       - data/samples
       - data/solutions
-      - src/certmpc/certificate
+      - src/certmpc/guarantee
     outs:
       - reports/certificate
     metrics:

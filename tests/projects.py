@@ -1,5 +1,6 @@
 """Small real projects, and commands run in them as a user would."""
 
+import importlib
 import json
 import os
 import shutil
@@ -9,12 +10,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import chdir, closing, contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 from omegaconf import OmegaConf
 
+from certmpc.project import Project
 from certmpc.release.bundle import seal
+from certmpc.scaffold import init_project
 
 SMALL = {
     "params.yaml": {
@@ -27,6 +31,17 @@ SMALL = {
     # No candidate meets this goal, so both are always tried.
     "conf/sweep/default.yaml": {"widths": [4, 5], "depths": [1], "goals": {"suboptimality_share": 0}},
 }
+TINY = {
+    "params.yaml": {
+        "epsilon": 0.1,
+        "beta": 0.01,
+        "samples": {"train": 400, "validation": 200, "certification": 300, "test": 100},
+        "workers": {"count": 1},
+    },
+    "conf/trainer/default.yaml": {"epochs": 2, "batches": 10},
+    "conf/sweep/default.yaml": {"widths": [4], "depths": [1]},
+}
+STAGES = ("check", "sample", "solve", "sweep", "compile", "certify", "measure", "simulate", "package", "promote")
 
 
 def environment(**more):
@@ -53,6 +68,29 @@ def run(folder, *command, ok=True, **more):
 
 def stage(folder, name, **options):
     return run(folder, "python", f"pipelines/{name}.py", **options)
+
+
+@contextmanager
+def inside(folder):
+    """This process works in a project, and with that project's own store."""
+    with chdir(folder), mock.patch.dict(os.environ):
+        os.environ.pop("MLFLOW_TRACKING_URI", None)
+        yield
+
+
+def run_stages(folder, names=STAGES):
+    """In this process, which saves each stage its imports."""
+    with inside(folder):
+        for name in names:
+            importlib.import_module(f"certmpc.stages.{name}").run(Project(folder))
+
+
+def tiny_project(folder, problem_file, **params):
+    """Before any stage has run."""
+    init_project(folder, problem_file)
+    configure(folder, TINY)
+    configure(folder, {"params.yaml": params})
+    return folder
 
 
 @contextmanager

@@ -74,7 +74,8 @@ def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=
         role: compile_network(export_onnx(perceptron([inputs, 5, size]), features), f"{problem.name}_{role}")
         for role, size in structure.networks(problem).items()
     }
-    return controller_sources(Checker(problem), structure, backup) | (network_source(problem.name, networks) if networks else {})
+    sources = controller_sources(Checker(problem), structure, backup)
+    return sources | (network_source(problem.name, networks) if networks else {})
 
 
 @cache

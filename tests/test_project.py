@@ -1,6 +1,7 @@
 """The settings, the layout and the workflow."""
 
 import ast
+import re
 import shutil
 import socket
 import subprocess
@@ -17,7 +18,10 @@ from certmpc.cli import main
 from certmpc.project import GROUPS, Project, instantiate
 from hydra_plugins.certmpc_sweeper import needed
 
-ORDER = ["problem", "data", "policy", "training", "certificate", "codegen", "ecu", "simulation", "release", "stages"]
+ORDER = [
+    *("problem", "data", "codegen", "checker", "policy", "backup", "controller", "guarantee", "training"),
+    *("ecu", "simulation", "release", "project", "sweep", "stages"),
+]
 # Below every package:
 SHARED = ["arrays", "console", "errors", "files", "interrupts", "provenance", "tracking", "zig"]
 CHOICES = [(group, path.stem) for group in GROUPS for path in sorted((ROOT / "conf" / group).glob("*.yaml"))]
@@ -66,15 +70,34 @@ def test_bad_settings(folder, change, message):
 
 def test_imports_run_one_way_and_one_module_talks_to_mlflow():
     package = ROOT / "src" / "certmpc"
+    assert {path.parent.name for path in package.glob("*/__init__.py")} <= set(ORDER)
     for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0]
+        own = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imports(path):
             root, used = (*name.split("."), "")[:2]
-            assert root != "mlflow" or own == "tracking.py", path
-            if root == "certmpc" and own in ORDER[:-1]:
+            assert root != "mlflow" or own == "tracking", path
+            if root == "certmpc" and own in ORDER:
                 assert used in (*SHARED, *ORDER[: ORDER.index(own) + 1]), f"{path} imports {name}"
-            if root == "certmpc" and own.removesuffix(".py") in SHARED:
+            if root == "certmpc" and own in SHARED:
                 assert used in SHARED, f"{path} imports {name}"
+
+
+def test_no_template_outside_its_folder_names_a_kind_of_policy_or_backup():
+    package = ROOT / "src" / "certmpc"
+    kinds = [path.parent for family in ("policy", "backup") for path in (package / family).glob("*/__init__.py")]
+    assert {"active_set", "polish", "plain", "daqp", "lqr"} <= {kind.name for kind in kinds}
+    names = "|".join(kind.name.replace("_", "[-_ ]") for kind in kinds)
+    pattern = re.compile(rf"(?<![a-z])({names})(?![a-z])|\.(plan|dual|kind) *(==|!=|in\b)", re.IGNORECASE)
+    shared = [path for path in package.rglob("*.j2") if not any(path.is_relative_to(kind) for kind in kinds)]
+    assert len(shared) > 10
+    assert not {path.name: found[0] for path in shared if (found := pattern.search(path.read_text()))}
+
+
+def test_every_source_that_a_stage_depends_on_exists():
+    stages = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"].values()
+    sources = {name for stage in stages for name in stage["deps"] if name.startswith("src/")}
+    assert sources
+    assert [name for name in sources if not (ROOT / name).exists()] == []
 
 
 def test_the_quick_commands_load_no_slow_library():

@@ -1,5 +1,4 @@
-/* The exact backup alone, from any start. NAME stands for the controller's name. */
-#include "NAME_internal.h"
+/* The exact backup alone, from any start. It is appended to NAME_solver.c; NAME stands for the controller's name. */
 
 void solve_from(const NAME_params *params, const float *plans, const float *multipliers, float *u, int *solved, int count)
 {
@@ -9,6 +8,6 @@ void solve_from(const NAME_params *params, const float *plans, const float *mult
 #ifdef SCHEDULED
         (void)NAME_schedule(&point);
 #endif
-        solved[i] = NAME_solve(&point, &plans[i * N_PLAN], &multipliers[i * N_ROWS], &u[i * N_INPUTS]);
+        solved[i] = solve(&point, &plans[i * N_PLAN], &multipliers[i * N_ROWS], &u[i * N_INPUTS]);
     }
 }

@@ -14,13 +14,17 @@ from support import STRICT
 
 from certmpc import ecu
 from certmpc.arrays import Array
-from certmpc.guarantee.hostile import hostile_points
+from certmpc.backup import backup_of
+from certmpc.backup.daqp import Daqp
+from certmpc.backup.lqr import Lqr
+from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller, Status, Steps, result_floats
-from certmpc.backup.daqp.ldp import solver_sources
-from certmpc.codegen.sources import Backup, Generator, needs_libm, write_sources
+from certmpc.codegen.sources import Backup, needs_libm, write_sources
+from certmpc.controller import controller_sources
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import Solutions, solve
 from certmpc.errors import InputError
+from certmpc.guarantee.hostile import hostile_points
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem, load_problem
 
@@ -38,22 +42,23 @@ def problem_of(name: str) -> Problem:
 
 
 @cache
-def generator_of(name: str) -> Generator:
-    return Generator(problem_of(name))
+def checker_of(name: str) -> Checker:
+    return Checker(problem_of(name))
 
 
 @cache
 def sources_of(name: str, iterations: int = 100) -> dict[str, str]:
     """The policy clips the unconstrained plan. With 0 iterations, LQR is the only backup."""
     structure = Structure("dual", "network", False, (), (), (), (), working_rows=2)
-    sources = generator_of(name).sources(structure, Backup(iterations > 0, iterations))
-    return sources | (solver_sources(problem_of(name), iterations) if iterations else {})
+    return controller_sources(checker_of(name), structure, Daqp(iterations) if iterations else Lqr())
 
 
 @cache
 def controller_of(name: str, iterations: int = 100) -> Controller:
     problem, harness = problem_of(name), (HERE / "solve_from.c").read_text().replace("NAME", name)
-    sources = sources_of(name, iterations) | ({"solve_from.c": harness} if iterations else {})
+    sources = dict(sources_of(name, iterations))
+    if iterations:
+        sources[f"{name}_solver.c"] += harness
     return Controller(problem, sources, ["-O0", *(["-DSCHEDULED"] if problem.coefficients else [])])
 
 
@@ -164,4 +169,6 @@ def test_on_the_target_it_needs_no_variable_heap_or_double(isa: str, tmp_path: P
 @pytest.mark.parametrize("iterations", [0, -1, 2.5, "many", 10**10])
 def test_a_bad_iteration_cap_is_refused(iterations: int) -> None:
     with pytest.raises(InputError, match="iterations"):
-        Backup(solver=True, iterations=iterations)
+        Daqp(iterations)
+    with pytest.raises(InputError, match="iterations"):
+        backup_of(Backup(solver=True, iterations=iterations))

@@ -10,11 +10,11 @@ from elftools.elf.elffile import ELFFile
 from support import COMPILERS, ROOT, STRICT, cart, example, example_sources, random_problem, uniform, untrained_sources
 
 from certmpc import solve
-from certmpc.guarantee.judge import judge
-from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import needs_libm, write_sources
 from certmpc.ecu import Target, build_image, find_toolchain
+from certmpc.guarantee.hostile import hostile_points
+from certmpc.guarantee.judge import judge
 from certmpc.zig import ZIG_CC
 
 EXAMPLES = ["icc", "quadcopter", "masses", "lane_keeping"]
@@ -102,9 +102,9 @@ def test_it_needs_no_library_no_double_and_no_variable(tmp_path, name):
     assert all(symbol.startswith(f"{name}_") for symbol in exported)
 
 
-def test_only_a_function_of_scheduling_needs_libm(tmp_path):
+def test_not_even_a_function_of_scheduling_needs_libm(tmp_path):
     assert not needs_libm(example_sources("lane_keeping"))
-    assert needs_libm(untrained_sources(cart(tmp_path, **SHAPES["scheduled offset only"][0])))
+    assert not needs_libm(untrained_sources(cart(tmp_path, **SHAPES["scheduled offset only"][0])))
 
 
 @pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only"])

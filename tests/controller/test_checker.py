@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from support import cart, example, example_sources, random_problem, structure_of, uniform, untrained_sources
 
-from certmpc import Status, solve
+from certmpc import Status, Steps, solve
+from certmpc.checker.referee import Referee
+from certmpc.checker.sources import Checker
+from certmpc.codegen.host import Controller
+from certmpc.controller import controller_sources
 from certmpc.guarantee.judge import judge
-from certmpc.codegen.host import Controller, Probe
-from certmpc.codegen.sources import Generator
-from certmpc.problem.enclosure import enclose
+from certmpc.problem.enclosure import enclose_cells
 from certmpc.problem.qp import apply, condense
 from certmpc.problem.rollout import roll_out
 from certmpc.release.hostile import BUILDS, hostile_test
@@ -19,23 +21,16 @@ from certmpc.release.hostile import BUILDS, hostile_test
 EXAMPLES = ["icc", "quadcopter", "masses", "lane_keeping"]
 
 
-def bare_checker(generator):
+def bare_checker(checker):
     """The checker alone, as a function of points, plans and multipliers."""
-    structure = structure_of(generator.problem, "plain")
-    probe, priced = Probe(generator, structure), list(structure.priced_rows)
-    return lambda points, plan, prices: probe(points, {"primal": plan, "dual": prices[:, priced]}, 0, 1.0)
+    return Referee(checker.problem, checker.sources())
 
 
-def exact_gap(generator, points, plan, prices):
-    """The checker's formula in float64, from the condensed problem."""
-    problem, rows, qp = generator.problem, generator.problem.rows, condense(generator.problem, points)
-    plan, prices = plan.astype(float), prices.astype(float)
-    values = roll_out(problem, points, plan).values
-    gradient = apply(qp.hessian, plan) + qp.gradient + apply(qp.normals.swapaxes(1, 2), prices)
-    bound = np.where(prices > 0, rows.upper, np.where(prices < 0, rows.lower, 0.0))
-    violation = np.maximum(np.maximum(values - rows.upper, rows.lower - values), 0.0)
-    terms = prices * (bound - values) + rows.soft * violation**2 + rows.compliance * prices**2 / 2
-    return terms.sum(axis=1) + np.sum((gradient @ generator.whitening.T) ** 2, axis=1) / 2
+def exact_gap(checker, points, plan):
+    """The checker's formula in float64 for a problem without constraints, from its condensed form."""
+    qp = condense(checker.problem, points)
+    gradient = apply(qp.hessian, plan.astype(float)) + qp.gradient
+    return np.sum((gradient @ checker.metric.whitening.T) ** 2, axis=1) / 2
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -50,41 +45,42 @@ def test_random_controllers_certify_and_their_gaps_hold(tmp_path, seed):
 
 @pytest.mark.parametrize("seed", range(24, 32))
 def test_any_plan_with_any_multipliers_gets_a_true_bound(tmp_path, seed):
-    generator = Generator(random_problem(tmp_path, seed))
-    problem, random = generator.problem, np.random.default_rng(seed)
+    checker = Checker(random_problem(tmp_path, seed))
+    problem, random = checker.problem, np.random.default_rng(seed)
     points = uniform(problem, 3000)
     exact = solve(problem, points)
     points, exact = points[exact.feasible], exact[exact.feasible]
     size = 10.0 ** random.uniform(-8, 0, (len(points), 1))
     plan = (exact.plan + size * random.normal(size=exact.plan.shape)).astype("f")
     plan = np.where(random.random(plan.shape) < 0.9, plan * np.float32(1 - 1e-4), plan)
-    prices = (exact.multipliers + size * random.normal(size=exact.multipliers.shape)).astype("f")
-    steps = bare_checker(generator)(points, plan, prices)
+    multipliers = (exact.multipliers + size * random.normal(size=exact.multipliers.shape)).astype("f")
+    steps = bare_checker(checker)(points, plan, multipliers)
     assert np.isfinite(steps.gap).sum() > 30
     assert not judge(problem, points, exact.cost, steps).false.any()
 
 
 @pytest.mark.parametrize("scheduled", [False, True])
 def test_the_margin_covers_rounding_where_rounding_is_all_there_is(tmp_path, scheduled):
-    """Far from the origin float32 loses most of an error's digits. Without its margin the checker lies there."""
-    generator = Generator(
+    """Far from the operating point float32 loses most of an error's digits. Without its margin the checker lies."""
+    checker = Checker(
         cart(
             tmp_path,
-            states={"x": {"range": [3000, 3001]}, "v": {"range": [-1, 1]}},
+            states={"x": {"range": [-1, 1]}, "v": {"range": [-1, 1]}},
             inputs={"force": {}},
-            references={"x": {"range": [3000, 3001]}},
+            references={"x": {"range": [-1, 1]}},
             scheduling={"q": {"range": [1, 2], "preview": True}},
             dynamics={"method": "rk4", "equations": {"x": "v", "v": "force / q" if scheduled else "force"}},
         )
     )
-    problem = generator.problem
+    problem = checker.problem
     points = uniform(problem, 3000)
-    plan, prices = solve(problem, points).plan + 1e-4, np.zeros((3000, len(problem.rows)))
-    exact = exact_gap(generator, points, plan.astype("f"), prices)
-    assert np.all(bare_checker(generator)(points, plan, prices).gap >= exact)
-    careless = Generator(problem)
+    points[:, [problem.columns.index(name) for name in ("x", "x_ref")]] += 3000
+    plan, multipliers = solve(problem, points).plan + 1e-4, np.zeros((3000, len(problem.rows)))
+    exact = exact_gap(checker, points, plan.astype("f"))
+    assert np.all(bare_checker(checker)(points, plan, multipliers).gap >= exact)
+    careless = Checker(problem)
     careless.margins = replace(careless.margins, noise=dict.fromkeys(careless.margins.noise, 1e-30))
-    assert np.any(bare_checker(careless)(points, plan, prices).gap < exact)
+    assert np.any(bare_checker(careless)(points, plan, multipliers).gap < exact)
 
 
 def test_scheduled_coefficients_in_float32_stay_within_their_enclosure(tmp_path):
@@ -93,15 +89,15 @@ def test_scheduled_coefficients_in_float32_stay_within_their_enclosure(tmp_path)
         "v": "force * exp(-q) * tan(q / 2) + v * q**1.3",
     }
     problem = cart(tmp_path, scheduling={"q": {"range": [1, 2]}}, dynamics={"method": "rk4", "equations": equations})
-    enclosure = enclose(problem.coefficients, np.array([1.0]), np.array([2.0]))
+    count = len(problem.coefficients)
+    _, enclosure = enclose_cells(problem.coefficients, range(count), np.array([1.0]), np.array([2.0]))
     q = np.random.default_rng(0).uniform(1, 2, 20_000).astype("f")
     cell = np.minimum(((q.astype(float) - 1) * len(enclosure.low)).astype(int), len(enclosure.low) - 1)
     exact = problem.coefficients.at(q[:, None].astype(float))
     assert np.all((enclosure.low[cell] <= exact + 1e-15) & (exact - 1e-15 <= enclosure.high[cell]))
 
-    sources = Generator(problem).sources(structure_of(problem, "plain"))
+    sources = Checker(problem).sources()
     sources = {name: sources[name] for name in ("cart.h", "cart_internal.h", "cart_model.c")}
-    count = len(problem.coefficients)
     sources["step.c"] = f"""#include "cart_internal.h"
         float seen[{len(q)}][{count}]; static int n;
         cart_status cart_step(const cart_params *params, cart_result *result) {{
@@ -118,7 +114,7 @@ def test_scheduled_coefficients_in_float32_stay_within_their_enclosure(tmp_path)
 @pytest.mark.parametrize("flags", BUILDS)
 def test_huge_multipliers_that_cancel_certify_nothing(flags):
     problem = example("icc")
-    sources = Generator(problem).sources(structure_of(problem))
+    sources = controller_sources(Checker(problem), structure_of(problem))
     sources["icc_policy.c"] = """#include "icc_internal.h"
         void icc_propose(const icc_point *point, float *plan, float *multipliers) {
             for (int i = 0; i < N_ROWS; ++i) multipliers[i] = 0.0f;
@@ -135,23 +131,24 @@ def test_the_judge_calls_a_certificate_of_a_poor_plan_false_whatever_its_gap(gap
     problem = example("icc")
     point = uniform(problem, 1)
     held = np.tile(problem.split(point).previous, 3)
-    assert judge(problem, point, solve(problem, point).cost, held, np.array([gap]), np.array([True])).false.all()
+    steps = Steps(np.array([Status.CERTIFIED]), held[:, :3], held, np.array([gap]))
+    assert judge(problem, point, solve(problem, point).cost, steps).false.all()
 
 
 def test_limits_hold_to_the_last_bit(tmp_path):
-    generator = Generator(cart(tmp_path, horizon=1, t_max=1e9, inputs={"force": {"bounds": [-0.1, 0.7], "rate": 0.3}}))
+    checker = Checker(cart(tmp_path, horizon=1, t_max=1e9, inputs={"force": {"bounds": [-0.1, 0.7], "rate": 0.3}}))
     steps = np.arange(-4, 5)
     edges = np.array([(0.5, 0.7), (0.0, -0.1), (1e-9, 0.3), (-1e-9, 0.3), (0.6, 0.3)], dtype="f")
     plan = (edges[:, 1:].view("i") + steps.astype("i")).view("f").reshape(-1, 1)
     points = np.column_stack([0 * plan, 0 * plan, np.repeat(edges[:, 0], len(steps))])
-    certified = bare_checker(generator)(points, plan, np.zeros((len(plan), 2))).certified
-    feasible = roll_out(generator.problem, points, plan).violation == 0
+    certified = bare_checker(checker)(points, plan, np.zeros((len(plan), 2))).certified
+    feasible = roll_out(checker.problem, points, plan).violation == 0
     assert not np.any(certified & ~feasible)
     assert certified.sum() >= feasible.sum() - 2 * len(edges)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_no_assault_succeeds(name):
+def test_the_hostile_test_finds_nothing(name):
     outcome = hostile_test(example(name), example_sources(name), 12_000, seed=0)
     assert (outcome.false, outcome.unsafe) == (0, 0)
     assert outcome.certified > 1000
@@ -162,11 +159,11 @@ def test_no_assault_succeeds(name):
     [
         ("icc", r"squares \+= [^;]*;", ""),
         ("icc", r"if \(!\(icc_abs\(rate\) < [^)]*\)\)", "if (0)"),
-        ("icc", r"bound <= 4.0f", "!(bound > 4.0f)"),
-        ("masses", r"\*feasible = 0;", ""),
+        ("icc", r"bound <= allowance", "!(bound > allowance)"),
+        ("masses", r"if \(!\(margin <= -excess\)\)", "if (0)"),
     ],
 )
-def test_the_assault_finds_a_broken_checker(name, pattern, replacement):
+def test_the_hostile_test_finds_a_broken_checker(name, pattern, replacement):
     problem = example(name)
     sources = untrained_sources(problem, refinements=3)
     sources[f"{name}_checker.c"], count = re.subn(pattern, replacement, sources[f"{name}_checker.c"])

@@ -6,10 +6,10 @@ from scipy.stats import binom
 from support import cart, uniform, untrained_sources
 
 from certmpc import InputError, solve
-from certmpc.guarantee.judge import judge
-from certmpc.guarantee.holdout import fewest_samples, hold_out, order
-from certmpc.guarantee.tally import Tally
 from certmpc.codegen.host import Controller
+from certmpc.guarantee.holdout import fewest_samples, hold_out, order
+from certmpc.guarantee.judge import judge
+from certmpc.guarantee.tally import Tally
 
 
 @pytest.fixture(scope="module")

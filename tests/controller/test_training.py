@@ -6,14 +6,14 @@ import torch
 from support import example, structure_of, uniform
 
 from certmpc import CertmpcError, solve
-from certmpc.guarantee.judge import judge
+from certmpc.checker.sources import Checker
 from certmpc.codegen.export import require_agreement
-from certmpc.codegen.host import Probe
-from certmpc.codegen.sources import Generator
+from certmpc.controller.probe import Probe
+from certmpc.guarantee.judge import judge
+from certmpc.policy.losses import DualGap, PrimalGap
 from certmpc.policy.networks import Whitening, evaluate, folded, perceptron
 from certmpc.problem.qp import apply, condense
 from certmpc.training.descent import GapDescent
-from certmpc.policy.losses import DualGap, PrimalGap
 from certmpc.training.learner import Lesson
 
 
@@ -32,7 +32,7 @@ def test_the_primal_loss_is_the_suboptimality_of_the_plan_in_the_c():
     problem = example("icc")
     points, solutions = solved(problem, 200)
     gap, outputs = PrimalGap(problem, points, solutions), torch.randn(200, 9, generator=torch.manual_seed(0))
-    probe = Probe(Generator(problem), structure_of(problem))
+    probe = Probe(Checker(problem), structure_of(problem))
     steps = probe(points, {"primal": gap.shift + gap.scale * outputs.numpy()}, 0, 1.0)
     expected = judge(problem, points, solutions.cost, steps).primal
     np.testing.assert_allclose(gap(outputs, torch.arange(200))[0], expected, rtol=1e-3, atol=1e-3)
@@ -43,17 +43,17 @@ def test_the_dual_loss_is_the_distance_of_the_dual_function_from_the_optimum():
     points, solutions = solved(problem, 300)
     structure, rows, qp = structure_of(problem), problem.rows, condense(problem, points)
     outputs = 1.5 * torch.randn(len(points), len(structure.priced_rows), generator=torch.manual_seed(0))
-    prices = np.zeros_like(solutions.multipliers)
-    prices[:, structure.priced_rows] = (outputs - outputs.clamp(-1, 1)).numpy() * structure.price_scales
+    predicted = np.zeros_like(solutions.multipliers)
+    predicted[:, structure.priced_rows] = (outputs - outputs.clamp(-1, 1)).numpy() * structure.price_scales
 
     def dual(multipliers):
         linear = qp.gradient + apply(qp.normals.swapaxes(1, 2), multipliers)
-        priced = multipliers * (qp.offset - np.where(multipliers > 0, rows.upper, rows.lower))
+        terms = multipliers * (qp.offset - np.where(multipliers > 0, rows.upper, rows.lower))
         quadratic = np.sum(linear * apply(np.linalg.inv(qp.hessian), linear), axis=1)
-        return np.sum(priced - rows.compliance * multipliers**2 / 2, axis=1) - quadratic / 2
+        return np.sum(terms - rows.compliance * multipliers**2 / 2, axis=1) - quadratic / 2
 
     loss = DualGap(problem, structure, points, solutions)(outputs, torch.arange(len(points)))[0]
-    np.testing.assert_allclose(loss, dual(solutions.multipliers) - dual(prices), rtol=1e-3)
+    np.testing.assert_allclose(loss, dual(solutions.multipliers) - dual(predicted), rtol=1e-3)
 
 
 def test_folding_the_constants_into_the_weights_changes_nothing():
@@ -70,7 +70,7 @@ def test_both_networks_learn():
     problem = example("icc")
     points, solutions = solved(problem, 5000)
     structure = structure_of(problem, "primal", "network")
-    probe, history = Probe(Generator(problem), structure), []
+    probe, history = Probe(Checker(problem), structure), []
     features = probe.features(points)
 
     def steps(networks):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from support import example, uniform, untrained_sources
 
-from certmpc.guarantee.hostile import hostile_points
 from certmpc.codegen.host import result_floats
 from certmpc.codegen.sources import write_sources
 from certmpc.ecu import build_image, run_image, static_bound
+from certmpc.guarantee.hostile import hostile_points
 
 
 @pytest.mark.parametrize(("name", "refinements"), [("icc", 4), ("quadcopter", 4), ("masses", 7), ("lane_keeping", 8)])

@@ -10,11 +10,10 @@ import pytest
 from omegaconf import OmegaConf
 
 from certmpc import CertmpcError, InputError
-from certmpc.guarantee.judge import judge
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
-from certmpc.codegen.sources import Generator
 from certmpc.files import read_json
+from certmpc.guarantee.judge import judge
 from certmpc.policy.networks import perceptron
 from certmpc.project import Project
 from certmpc.scaffold import init_project
@@ -53,13 +52,13 @@ def project(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def judge(project):
+def assessor(project):
     return AprioriAssessor(project)
 
 
 @pytest.fixture(scope="module")
-def task(judge):
-    return Task(judge.problem, judge.structure, Generator(judge.problem).gap_metric, judge.spare, *[ignore] * 3)
+def task(assessor):
+    return Task(assessor.problem, assessor.structure, assessor.checker.gap_metric, assessor.spare, *[ignore] * 3)
 
 
 def test_a_radial_policy_is_certified_on_its_compiled_c(project):
@@ -72,18 +71,18 @@ def test_a_radial_policy_is_certified_on_its_compiled_c(project):
     assert max(sampled["violation_rate_p"], sampled["violation_rate_d"]) < claim["epsilon"] / 2
 
 
-def test_the_programs_are_the_suboptimalities_that_the_checker_sees(judge, task):
-    data, random = judge.spare[:500], np.random.default_rng(0)
+def test_the_programs_are_the_suboptimalities_that_the_checker_sees(assessor, task):
+    data, random = assessor.spare[:500], np.random.default_rng(0)
     plans = task.exact("primal", data) + random.normal(0, 0.2, data.solutions.plan.shape)
-    prices = task.exact("dual", data) * random.uniform(0, 2, (len(data), 1))
-    outputs = {"primal": plans * task.units("primal"), "dual": prices * task.units("dual")}
-    seen = judge(judge.problem, data.points, data.solutions.cost, judge.probe(data.points, outputs, 0, 1.0))
+    multipliers = task.exact("dual", data) * random.uniform(0, 2, (len(data), 1))
+    outputs = {"primal": plans * task.units("primal"), "dual": multipliers * task.units("dual")}
+    seen = judge(assessor.problem, data.points, data.solutions.cost, assessor.probe(data.points, outputs, 0, 1.0))
     primal, dual = task.primal_program(data, 0.0), task.dual_program(data, outputs["primal"], 0.0)
     feasible = np.max(primal.excess(plans), axis=(0, 2)) <= 0
     assert 0.3 < feasible.mean() < 0.95
     assert np.array_equal(feasible, np.isfinite(seen.primal))
-    for program, values, expected in ((primal, plans, seen.primal), (dual, prices, seen.dual)):
-        actual = judge.problem.t_max * program.suboptimality(values)
+    for program, values, expected in ((primal, plans, seen.primal), (dual, multipliers, seen.dual)):
+        actual = assessor.problem.t_max * program.suboptimality(values)
         np.testing.assert_allclose(actual[feasible], expected[feasible], atol=1e-4)
 
 
@@ -111,10 +110,10 @@ def test_the_rounds_end_at_the_optimum_of_the_whole_program(task):
 
 def test_a_relu_policy_is_feasible_at_all_of_its_training_points(project):
     relu = changed(project, **RELU)
-    judge, learner = AprioriAssessor(relu), replace(relu.build("trainer"), pool=2000, epochs=3, batches=60)
-    result = judge.fit(learner, 4, 1, ignore).record["result"]
+    assessor, learner = AprioriAssessor(relu), replace(relu.build("trainer"), pool=2000, epochs=3, batches=60)
+    result = assessor.fit(learner, 4, 1, ignore).record["result"]
     assert result["certified"], result
-    assert result["samples"] == judge.design(4, 1).samples > 5 * learner.pool
+    assert result["samples"] == assessor.design(4, 1).samples > 5 * learner.pool
 
 
 def test_networks_of_another_shape_than_the_counted_one_are_refused(project):
@@ -135,9 +134,11 @@ def test_a_winner_is_not_certified_for_an_epsilon_that_it_was_not_trained_for(pr
 
 
 def test_too_few_points_are_refused_with_the_number_that_is_needed(project):
-    judge = AprioriAssessor(changed(project, epsilon=0.1, **RELU))
-    with pytest.raises(InputError, match=f"samples.train: width 5, depth 2 needs {judge.design(5, 2).samples:,} feas"):
-        judge.ladder()
+    assessor = AprioriAssessor(changed(project, epsilon=0.1, **RELU))
+    with pytest.raises(
+        InputError, match=f"samples.train: width 5, depth 2 needs {assessor.design(5, 2).samples:,} feas"
+    ):
+        assessor.ladder()
 
 
 @pytest.mark.parametrize("choice", [{"policy": "auto"}, {"sweep": "paper_relu"}, {"trainer": "default"}])

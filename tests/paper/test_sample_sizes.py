@@ -72,7 +72,8 @@ def maxima(count=RBF.samples, primal=(), dual=(), false=()):
             array[index] = value
     result = Maxima(RBF)
     for part in np.array_split(np.arange(count), 7):
-        result.add(Judgement(t_p[part], t_d[part], (t_p + t_d)[part], np.zeros(len(part), bool), wrong[part] > 0))
+        backup, scale = np.zeros(len(part), bool), np.ones(len(part))
+        result.add(Judgement(t_p[part], t_d[part], (t_p + t_d)[part], backup, wrong[part] > 0, scale))
     return result
 
 

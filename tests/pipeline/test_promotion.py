@@ -112,14 +112,14 @@ def test_verify_notices_an_edit(candidate, capsys, damage, message):
 
 
 def test_test_vectors_notice_an_edit_with_new_hashes(candidate, capsys):
-    edit(candidate.folder / "cart.c", r"result->u\[i\] = result->plan\[i\]", "result->u[i] = -result->plan[i]")
+    edit(candidate.folder / "cart.c", r"result->u\[i\] = moves\[i\]", "result->u[i] = -moves[i]")
     seal(candidate.folder, candidate.manifest)
     assert main(["verify", str(candidate.folder)]) == 1
     assert "test vectors fail" in capsys.readouterr().err
 
 
 def test_the_gate_notices_a_weakened_checker_that_passes_its_vectors(finished, candidate):
-    edit(candidate.folder / "cart_checker.c", r"bound <= 0\.04999\d*f", "bound <= 0.051f")
+    edit(candidate.folder / "cart_checker.c", r"allowance = 0\.04999\d*f", "allowance = 0.051f")
     rules = refusals(seal(candidate.folder, candidate.manifest), demands(finished), None)
     assert rules == ["checker: cart_checker.c is not what this certmpc generates from cart.yaml"]
 

@@ -23,6 +23,23 @@ def state_x(**fields):
     return {"states": CART["states"] | {"x": {"range": [-1, 1]} | fields}}
 
 
+def force(**fields):
+    return {"inputs": {"force": CART["inputs"]["force"] | fields}}
+
+
+def cost(**fields):
+    return {"cost": CART["cost"] | fields, "scheduling": {"q": {"range": [-1, 2]}}}
+
+
+def preview(**fields):
+    return {"references": {"x": {"range": [0, 1], "preview": True} | fields}}
+
+
+def table(**fields):
+    return {"tables": {"gain": {"at": [0, 1], "values": [1, 2]} | fields}}
+
+
+LOAD = {"disturbances": {"load": {"range": [0, 1]}}}
 CASES = [
     ({"horizn": 3}, "horizn", "did you mean 'horizon'"),
     (state_x(bound=[0, 1]), "states.x.bound", "did you mean 'bounds'"),
@@ -77,7 +94,6 @@ CASES = [
     (scheduled("force * tan(q)", 0, 2), "scheduling", "pole of tan"),
     (scheduled("force * sqrt(q)", -1, 1), "scheduling", "square root"),
     (scheduled("force * q**1000", 1, 2), "dynamics.equations.v", "over the limit"),
-    (scheduled("", 1, 2) | matrices(method="zoh", B=[[0], ["q"]]), "dynamics.method", "without scheduling"),
     (state_x(bounds=[1, -1]), "states.x.bounds", "reversed bounds"),
     (state_x(range=[0, ".inf"]), "states.x.range", "finite"),
     (state_x(bounds=[0, 1e30]), "states.x.bounds[1]", "a missing bound is .inf"),
@@ -86,11 +102,60 @@ CASES = [
     (state_x(bounds=[50, 60]), "constraints", "nothing is feasible"),
     ({"inputs": {"force": {"rate": 1}}}, "inputs.force", "needs a 'range'"),
     ({"references": {"z": {"range": [0, 1]}}}, "references.z", "not an output"),
-    ({"outputs": {"y": "x + force"}}, "outputs.y", "use states only"),
+    ({"outputs": {"y": "x + force"}, "cost": {"Q": 1, "R": 1, "Q_terminal": "lqr"}}, "Q_terminal", "without an input"),
     ({"terminal_constraints": [{"expr": "force", "bounds": [0, 1]}]}, "terminal_constraints[0].expr", "states only"),
     ({"terminal_constraints": [{"expr": "x", "bounds": [0, 0]}]}, "terminal_constraints[0]", "equality"),
     ({"disturbances": {"force_prev": {"range": [0, 1]}}}, "force_prev", "two CSV columns"),
     (scheduled("force * q", 1, 2) | {"cost": {"Q": 1, "R": 0}}, "cost", "R and R_rate"),
+    ({"t_rel": -0.1}, "t_rel", "negative"),
+    ({"t_rel": 5}, "t_rel", "0.01 is 1%"),
+    ({"trel": 0.1}, "trel", "did you mean 't_rel'"),
+    (state_x(bounds=[-2, 2], tolerance=-1), "states.x.tolerance", "negative"),
+    (state_x(bounds=[-2, 2], tolerence=1), "states.x.tolerence", "did you mean 'tolerance'"),
+    (state_x(bounds=[-2, 2], tolerance=1, soft=1), "states.x.tolerance", "this one is soft"),
+    (state_x(tolerance=1), "states.x.tolerance", "no 'bounds'"),
+    (state_x(bounds=[-2, 2], soft={"liner": 1}), "states.x.soft.liner", "did you mean 'linear'"),
+    (state_x(bounds=[-2, 2], soft={"linear": -1}), "states.x.soft.linear", "negative"),
+    (state_x(bounds=[-2, 2], soft={"linear": 0, "quadratic": 0}), "states.x.soft", "must be positive"),
+    (force(bounds=[-1, "1 + x"]), "inputs.force.bounds[1]", "goes under 'constraints'"),
+    (LOAD | force(bounds=[-1, "lod"]), "inputs.force.bounds[1]", "did you mean 'load'"),
+    (LOAD | force(bounds=[-1, "load * load"]), "inputs.force.bounds[1]", "not affine"),
+    (LOAD | force(bounds=["load + 1", "load"]), "inputs.force.bounds", "always above"),
+    (LOAD | force(bounds=[-1, "load"]), "inputs.force", "needs a 'range' or constant"),
+    (force(rate=[0.5, -0.5]), "inputs.force.rate", "reversed"),
+    (force(rate=[0.5, 0.5]), "inputs.force.rate", "no freedom"),
+    (force(rate=[-1, 0, 1]), "inputs.force.rate", "[low, high]"),
+    (force(rate=[0.1, 0.5]) | {"control_horizon": 2}, "inputs.force.rate", "forbids holding"),
+    (force(target="v"), "inputs.force.target", "not 'v'"),
+    (force(traget=1), "inputs.force.traget", "did you mean 'target'"),
+    (force(delay=-1), "inputs.force.delay", "whole number"),
+    (force(delay=0.3), "inputs.force.delay", "whole number"),
+    (force(delay=10**6), "inputs.force.delay", "over the limit"),
+    (force(dealy=1), "inputs.force.dealy", "did you mean 'delay'"),
+    ({"inputs": {"force": {"delay": 1}}}, "inputs.force", "previous value is sampled"),
+    (cost(R="q"), "cost.R", "as low as -1"),
+    (cost(Q=[["2 + q", 0.1], [0.1, 1]]), "cost.Q", "scalar or a diagonal"),
+    (cost(Q=["x", 1]), "cost.Q", "not on 'x'"),
+    (cost(linear="x * force"), "cost.linear", "not affine"),
+    (cost(lineal="x"), "cost.lineal", "did you mean 'linear'"),
+    ({"control_horizon": 0}, "control_horizon", "whole number"),
+    ({"control_horizon": 5}, "control_horizon", "has only 4"),
+    ({"control_horizon": [2, 3]}, "control_horizon", "covers 5 steps"),
+    ({"control_horizon": [1, 1.5]}, "control_horizon[1]", "whole number"),
+    ({"control_horizon": []}, "control_horizon", "at least one block"),
+    ({"control_horizn": 2}, "control_horizn", "did you mean 'control_horizon'"),
+    (preview(change=-1), "references.x.change", "negative"),
+    (preview(change=1, preview=False), "references.x.change", "preview: true"),
+    (preview(chnage=1), "references.x.chnage", "did you mean 'change'"),
+    (table(values=[1, 2, 3]), "tables.gain.values", "3 values for the 2 points"),
+    (table(at=[0], values=[1]), "tables.gain.at", "at least 2 points"),
+    (table(vaules=[1]), "tables.gain.vaules", "did you mean 'values'"),
+    (table() | scheduled("force * gian(q)", 0, 1), "dynamics.equations.v", "did you mean 'gain'"),
+    (scheduled("force * log(q)", 0, 1), "scheduling", "logarithm"),
+    (matrices(method="tustn"), "dynamics.method", "did you mean 'tustin'"),
+    (scheduled("", 1, 2) | matrices(gird={"q": [1, 2]}), "dynamics.gird", "did you mean 'grid'"),
+    (scheduled("", 1, 2) | matrices(grid={"qq": [1, 2]}), "dynamics.grid.qq", "did you mean 'q'"),
+    ({"scheduling": {f"q{i}": {"range": [0, 1]} for i in range(33)}}, "scheduling", "over the limit of 32"),
 ]
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}1]\n" for i in range(1, 30))
 TEXTS = [

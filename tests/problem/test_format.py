@@ -13,11 +13,17 @@ A, B = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0], [1.5]])
 MATRICES = {"A": A.tolist(), "B": B.tolist()}
 
 
-@pytest.mark.parametrize(("method", "scipy_method"), [("euler", "euler"), ("zoh", "zoh")])
+def a_and_b(problem):
+    return np.hstack([problem.dynamics.constant[:, problem.stack[part]] for part in ("x", "u")])
+
+
+@pytest.mark.parametrize(
+    ("method", "scipy_method"), [("euler", "euler"), ("zoh", "zoh"), ("ZOH", "zoh"), ("tustin", "bilinear")]
+)
 def test_discretisation_matches_scipy(tmp_path, method, scipy_method):
     problem = cart(tmp_path, dynamics={"method": method, **MATRICES})
     expected = signal.cont2discrete((A, B, np.eye(2), np.zeros((2, 1))), 0.1, scipy_method)
-    np.testing.assert_allclose(problem.dynamics.constant[:, :3], np.hstack(expected[:2]), atol=1e-14)
+    np.testing.assert_allclose(a_and_b(problem), np.hstack(expected[:2]), atol=1e-14)
 
 
 def test_rk4_follows_a_scheduled_affine_plant(tmp_path):
@@ -84,7 +90,7 @@ def test_matrices_from_files(tmp_path, a):
         np.savetxt(tmp_path / name, A, delimiter=",")
     (tmp_path / "de.csv").write_text("State matrix\r\n0;1\r\n\r\n-2;-0,5\r\n", encoding="utf-16")
     problem = cart(tmp_path, dynamics={"method": "discrete", "A": a, "B": "plant.mat:Bd"})
-    np.testing.assert_array_equal(problem.dynamics.constant[:, :3], np.hstack([A, B]))
+    np.testing.assert_array_equal(a_and_b(problem), np.hstack([A, B]))
     assert a.partition(":")[0] in problem.files
 
 

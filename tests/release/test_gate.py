@@ -5,8 +5,9 @@ from dataclasses import asdict, replace
 import pytest
 
 from certmpc import load_bundle
+from certmpc.checker.sources import Checker
+from certmpc.codegen.sources import write_sources
 from certmpc.guarantee.apriori import basis_samples, perceptron_samples
-from certmpc.codegen.sources import Generator, write_sources
 from certmpc.policy.structure import Structure
 from certmpc.release.budgets import Budgets
 from certmpc.release.gate import Demands, _certificate, _checker
@@ -19,9 +20,7 @@ LEVELS = 0.1, 0.005  # half of the bundle's epsilon and beta
 def bundle(released):
     """With the trusted files that this certmpc generates."""
     bundle = load_bundle(released / "deploy" / "firmware" / "cart")
-    write_sources(
-        Generator(bundle.problem).sources(Structure.from_json(bundle.manifest["policy"]["structure"])), bundle.folder
-    )
+    write_sources(Checker(bundle.problem).sources(), bundle.folder)
     return bundle
 
 
@@ -54,9 +53,9 @@ def test_an_a_priori_claim_for_a_polished_plan_is_refused(bundle):
 def test_two_changes_of_sign_do_not_hide_each_other(bundle):
     path = bundle.folder / "cart_checker.c"
     assert list(_checker(bundle)) == []
-    path.write_text(
-        path.read_text().replace("bound = cart_abs", "bound = -cart_abs").replace("min(bound", "min(-bound")
-    )
+    text = path.read_text()
+    assert "bound = cart_abs" in text and "min(bound" in text
+    path.write_text(text.replace("bound = cart_abs", "bound = -cart_abs").replace("min(bound", "min(-bound"))
     (rule,) = _checker(bundle)
     assert rule.startswith("checker: cart_checker.c is not what this certmpc generates from cart.yaml")
 

@@ -5,11 +5,12 @@ import io
 
 import numpy as np
 import pytest
+from projects import STAGES, contents, inside, run_stages
 
 from certmpc import load_bundle, load_problem, solve
 from certmpc.cli import main
 from certmpc.data.shards import SETS, DataSet, read_index
-from certmpc.files import read_json
+from certmpc.files import read_json, write_json
 from certmpc.policy.structure import Structure
 from certmpc.problem.scenarios import load_scenarios
 from certmpc.project import GROUPS, Project, instantiate
@@ -25,7 +26,9 @@ def firmware(released):
 
 def test_its_bundle_verifies(firmware, capsys):
     assert main(["verify", str(firmware)]) == 0
-    assert "test vectors pass" in capsys.readouterr().out
+    output = capsys.readouterr()
+    assert "test vectors pass" in output.out
+    assert "may be false" not in output.err
 
 
 def test_replay_prints_what_it_printed_then(firmware, capsys):
@@ -78,8 +81,27 @@ def test_its_manifest_fills_the_summary_and_the_report(firmware):
     assert seal_with_report(firmware, bundle.manifest).code_digest == bundle.code_digest
 
 
-def test_the_gate_still_passes_its_bundle(released, firmware):
-    """A change to the trusted C fails this. See "Keep stored files readable" in docs/architecture.md."""
-    project = Project(released)
+def test_the_gate_refuses_its_bundle_only_for_the_trusted_c_and_says_what_to_do(released, firmware):
+    """See "Keep stored files readable" in docs/architecture.md."""
+    project, bundle = Project(released), load_bundle(firmware)
     demands = Demands(project.params.budgets, project.params.epsilon, project.params.beta, project.build("target"))
-    assert refusals(load_bundle(firmware), demands, load_bundle(firmware)) == []
+    rules = refusals(bundle, demands, bundle)
+    assert rules
+    assert all(rule.startswith("checker: ") and "--downstream compile" in rule for rule in rules)
+
+
+def test_its_project_compiles_again_from_its_weights_passes_the_gate_and_rolls_back(released, firmware, capsys):
+    project, former, weights = Project(released), contents(firmware), contents(released / "models" / "winner")
+    winner, provenance = read_json(project.winner / "candidate.json"), load_bundle(firmware).manifest["provenance"]
+    sweep = {"key": "sweep", "params": provenance, "candidates": [winner], "winner": 0}
+    write_json(project.models / "sweep.json", sweep)  # the archive leaves out the other candidates
+
+    run_stages(released, ["check", *STAGES[STAGES.index("compile") :]])
+    assert "version 2 is the firmware" in capsys.readouterr().out
+    assert load_bundle(firmware).manifest["certificate"]["premises"] == "proved"
+    assert contents(project.winner) == weights
+
+    with inside(released):
+        assert main(["rollback"]) == 0
+    assert contents(firmware) == former
+    assert "may be false" not in capsys.readouterr().err

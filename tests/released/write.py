@@ -1,6 +1,9 @@
 """Writes an archive of what a user stores, with whichever certmpc Python finds.
 
-    PYTHONPATH=CLONE_OF_THE_RELEASE/src python tests/released/write.py tests/released/COMMIT.zip
+    PYTHONPATH=CLONE_OF_THE_RELEASE/src python tests/released/write.py tests/released/COMMIT.zip [PROBLEM.yaml]
+
+With a problem file, the archive holds only the bundle that is made of it. That is for faulty problems, so the
+solver's audit, which notices some of them by chance, is left out.
 
 Add one, and list it in tests/conftest.py, for a release that brings a new format. Never write an existing one again:
 it stands for users' files.
@@ -70,17 +73,19 @@ def small_plot(figure, path, save=Figure.savefig, **_):
     save(figure, path, dpi=8)
 
 
-def write(archive, scratch):
+def write(archive, scratch, problem=None):
     for name, text in {"cart.yaml": PROBLEM, "cart.scenarios.yaml": SCENARIOS, "B.csv": "0\n1\n"}.items():
         (scratch / name).write_text(text)
     root = scratch / "project"
-    init_project(root, scratch / "cart.yaml")
+    init_project(root, problem or scratch / "cart.yaml")
     for file, values in SETTINGS.items():
         OmegaConf.save(OmegaConf.merge(OmegaConf.load(root / file), values), root / file)
-    with contextlib.chdir(root), mock.patch.object(Figure, "savefig", small_plot):
-        for stage in STAGES:
+    stages, names = (STAGES[:-1], ["build/bundle"]) if problem else (STAGES, STORED)
+    audit = mock.patch("certmpc.data.audit.audit", return_value=0.0) if problem else contextlib.nullcontext()
+    with contextlib.chdir(root), mock.patch.object(Figure, "savefig", small_plot), audit:
+        for stage in stages:
             importlib.import_module(f"certmpc.stages.{stage}").run(Project(root))
-    paths = sorted(path for name in STORED for path in (root / name, *(root / name).rglob("*")) if path.is_file())
+    paths = sorted(path for name in names for path in (root / name, *(root / name).rglob("*")) if path.is_file())
     with zipfile.ZipFile(archive, "x") as stored:
         for path in paths:
             entry = zipfile.ZipInfo(path.relative_to(root).as_posix())
@@ -88,5 +93,6 @@ def write(archive, scratch):
 
 
 if __name__ == "__main__":
+    archive, *problem = (Path(argument).absolute() for argument in sys.argv[1:])
     with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
-        write(Path(sys.argv[1]).absolute(), Path(folder))
+        write(archive, Path(folder), *problem)
