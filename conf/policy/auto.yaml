@@ -1,3 +1,3 @@
-# `recovered` where the plan is short, R dominates and only inputs are limited; else `from_dual`.
+# The kind of policy with the least estimated cost, of those that can reach t_max.
 plan: auto
 dual: auto

@@ -6,10 +6,11 @@ depths: [1, 2] # hidden layers
 margin: 0.5
 # Stop after this many candidates in a row that do not beat the best certified one.
 patience: 2
-# For a plan from the dual, skip a network that adds less than this many refinements' cost to the one before.
+# Where the network is only a start, skip a network that adds less than this many refinements' cost to the one before.
 spacing: 0.4
-# The most refinements: polishing passes per input for a primal plan, active-set steps per entry for a dual one.
-refinements: {primal: 8, dual: 4}
+# The most refinements: polishing passes per input for a primal plan, active-set steps per entry for a dual one,
+# and interior-point iterations.
+refinements: {primal: 8, dual: 4, interior: 40}
 # Hard state constraints are tightened by one of these multiples of the checker's margin.
 tightenings: [0.5, 1, 2, 4, 16, 64]
 

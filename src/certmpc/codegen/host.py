@@ -86,11 +86,13 @@ def load_sources(
         return load_c(write_sources(sources, Path(folder)), flags, compiler)
 
 
-def run_batch(problem: Problem, function: "ctypes._NamedFuncPointer", points: Array, *extra: Array) -> Steps:
+def run_batch(problem: Problem, function: "ctypes._NamedFuncPointer", points: Array, *extra: Array | None) -> Steps:
     with np.errstate(over="ignore"):  # a value beyond float32 is infinite there, and so a bad input
         points = np.ascontiguousarray(check_shape(problem.columns, points), dtype=np.float32)
     results = np.empty((len(points), result_floats(problem)), dtype=np.float32)
     status = np.empty(len(points), dtype=np.intc)
-    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (points, results, status, *extra)]
+    pointers = [
+        ctypes.c_void_p(None if array is None else array.ctypes.data) for array in (points, results, status, *extra)
+    ]
     function(*pointers[:3], ctypes.c_longlong(len(points)), *pointers[3:])
     return Steps.unpack(problem, status, results)

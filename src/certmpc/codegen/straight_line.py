@@ -33,6 +33,7 @@ class Constants:
 
     def __init__(self) -> None:
         self.values: dict[float, int] = {}
+        self.products = 0  # of all blocks that use the table: a measure of their cost
 
     def text(self, value: float) -> str:
         return f"constants[{self.values.setdefault(float(np.float32(value)), len(self.values))}]"
@@ -54,6 +55,7 @@ class Block:
         (symbols, factor), *others = terms.items()
         if not others and len(symbols) == 1 and abs(factor) == 1.0:
             return Symbol(symbols[0], factor)
+        self.constants.products += len(terms) - 1 + (len(symbols) > 1 or abs(factor) != 1.0)
         return self.define(name, self._text(terms))
 
     def define(self, name: str, expression: str) -> Symbol:

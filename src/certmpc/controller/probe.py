@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,47 +13,61 @@ from certmpc.codegen.render import render
 from certmpc.controller import controller_sources
 from certmpc.policy.structure import Structure
 
-_KNOBS = "extern int certmpc_probe_refinements;\nextern float certmpc_probe_inward[N_ROWS];\n"
+_KNOBS = """
+extern int certmpc_probe_refinements, certmpc_probe_used;
+extern float certmpc_probe_centring, certmpc_probe_inward[N_ROWS];
+"""
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """For probe.c.j2: the number of features, and of each network's outputs."""
+    """For probe.c.j2: how often a step calls a network, with how many features, and each one's outputs."""
 
+    calls: int
     n_features: int
     networks: Mapping[str, int]
 
 
 class Probe:
-    """It is not thread-safe."""
+    """Features and outputs have one row for each point, with all of its calls side by side. It is not thread-safe."""
 
     def __init__(self, checker: Checker, structure: Structure) -> None:
-        self.checker, self.problem = checker, checker.problem
-        self.n_features, self.networks = structure.n_features(self.problem), structure.networks(self.problem)
-        name, sizes = self.problem.name, Sizes(self.n_features, self.networks)
+        self.checker, self.structure, self.problem = checker, structure, checker.problem
+        calls, n_features = structure.policy.inputs(self.problem, structure)
+        name, sizes = self.problem.name, Sizes(calls, n_features, structure.networks(self.problem))
+        self.n_features = calls * n_features if sizes.networks else 0
+        self.networks = {role: calls * size for role, size in sizes.networks.items()}
         sources = controller_sources(checker, structure, tunable=True)
         sources[f"{name}_internal.h"] += _KNOBS
         sources["host-probe.c"] = render("controller/templates/probe.c", name, sizes=sizes)
         self.library = load_sources(sources)
 
+    def zeros(self, count: int) -> dict[str, Array]:
+        """Outputs that tell the policy nothing."""
+        return {role: np.zeros((count, size), dtype=np.float32) for role, size in self.networks.items()}
+
     def features(self, points: Array) -> Array:
         """(N, n_features); NaN where the unconstrained plan is feasible, so that no network is asked."""
-        zeros = {role: np.zeros((len(points), size)) for role, size in self.networks.items()}
-        return self._run(points, zeros, 0, 1.0)[1]
+        features = np.full((len(points), self.n_features), np.nan, dtype=np.float32)
+        self.run(points, self.zeros(len(points)), replace(self.structure, refinements=0), features)
+        return features
 
     def __call__(self, points: Array, outputs: Mapping[str, Array], refinements: int, tightening: float) -> Steps:
-        return self._run(points, outputs, refinements, tightening)[0]
+        return self.run(points, outputs, replace(self.structure, refinements=refinements, tightening=tightening))[0]
 
-    def _run(
-        self, points: Array, outputs: Mapping[str, Array], refinements: int, tightening: float
+    def run(
+        self, points: Array, outputs: Mapping[str, Array], tuned: Structure, features: Array | None = None
     ) -> tuple[Steps, Array]:
-        ctypes.c_int.in_dll(self.library, "certmpc_probe_refinements").value = refinements
+        """With the knobs of `tuned`. Also (N,): the refinements used, beyond which more would change nothing."""
+        ctypes.c_int.in_dll(self.library, "certmpc_probe_refinements").value = tuned.refinements
+        ctypes.c_float.in_dll(self.library, "certmpc_probe_centring").value = tuned.centring
         inward = (ctypes.c_float * len(self.problem.rows)).in_dll(self.library, "certmpc_probe_inward")
-        inward[:] = self.checker.inward(tightening).tolist()
-        features = np.full((len(points), self.n_features), np.nan, dtype=np.float32)
-        shapes = {role: (len(points), self.networks.get(role, 0)) for role in ("primal", "dual")}
+        inward[:] = self.checker.inward(tuned.tightening).tolist()
         answers = [
-            np.ascontiguousarray(outputs.get(role, ()), dtype=np.float32).reshape(shape)
-            for role, shape in shapes.items()
+            np.ascontiguousarray(outputs[role] if role in self.networks else (), dtype=np.float32).reshape(
+                len(points), self.networks.get(role, 0)
+            )
+            for role in ("primal", "dual")
         ]
-        return run_batch(self.problem, self.library.certmpc_probe, points, features, *answers), features
+        used = np.zeros(len(points), dtype=np.intc)
+        return run_batch(self.problem, self.library.certmpc_probe, points, used, *answers, features), used

@@ -1,10 +1,12 @@
 """The untrusted half of a controller, which proposes a plan. Each kind is a folder with its C."""
 
 import importlib
+import math
 import pkgutil
 from functools import cache
 
 from certmpc.errors import InputError
+from certmpc.policy.cost import CostModel
 from certmpc.policy.protocol import Examples, Policy
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
@@ -31,8 +33,17 @@ def fitting_policies(problem: Problem, plan: str = "auto", dual: str = "auto") -
     return [policies()[name] for name, objection in objections.items() if not objection]
 
 
-def choose_structure(examples: Examples, plan: str = "auto", dual: str = "auto") -> Structure:
-    """`plan` and `dual` are the user's choices, or "auto"."""
+def ranked_policies(examples: Examples, plan: str, dual: str, model: CostModel) -> list[Policy]:
+    """Those to try, the cheapest first. `plan` and `dual` are the user's choices, or "auto"."""
     fitting = fitting_policies(examples.problem, plan, dual)
-    chosen = fitting[0] if len(fitting) == 1 else min(fitting, key=lambda policy: policy.estimate(examples))
-    return chosen.structure(examples, dual)
+    if len(fitting) == 1:
+        return fitting
+    costs = {policy.name: policy.estimate(examples, model).weighted for policy in fitting}
+    return sorted(
+        (policy for policy in fitting if costs[policy.name] < math.inf), key=lambda policy: costs[policy.name]
+    )
+
+
+def choose_structure(examples: Examples, plan: str = "auto", dual: str = "auto") -> Structure:
+    """Of the cheapest policy."""
+    return ranked_policies(examples, plan, dual, CostModel())[0].structure(examples, dual)

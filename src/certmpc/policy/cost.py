@@ -6,19 +6,35 @@ from dataclasses import dataclass
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
+_EASY_BYTES = 64_000  # of ROM, and of RAM: beyond this, size counts against a policy
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Of a kind of policy on a problem: the worst step's instructions, and its bytes."""
+
+    instructions: float
+    rom: float = 0.0
+    ram: float = 0.0
+
+    @property
+    def weighted(self) -> float:
+        """What `plan: auto` compares."""
+        return self.instructions * max(1.0, self.rom / _EASY_BYTES, self.ram / _EASY_BYTES) ** 2
+
 
 @dataclass(frozen=True)
 class CostModel:
     """Instructions on the target for each kind of work. conf/sweep/default.yaml explains them."""
 
-    multiply_add: float
-    neuron: float
-    shift: float
-    row: float
+    multiply_add: float = 2.3
+    neuron: float = 7
+    shift: float = 36
+    row: float = 20
 
     def networks(self, problem: Problem, structure: Structure, width: int, depth: int) -> float:
-        total = 0.0
+        total, (calls, features) = 0.0, structure.policy.inputs(problem, structure)
         for outputs in structure.networks(problem).values():
-            sizes = [structure.n_features(problem), *[width] * depth, outputs]
+            sizes = [features, *[width] * depth, outputs]
             total += sum(b * (a * self.multiply_add + self.neuron) for a, b in itertools.pairwise(sizes))
-        return total
+        return calls * total

@@ -13,6 +13,7 @@ from certmpc.files import check_format, read_arrays, write_arrays
 from certmpc.policy.radial import RadialBasis
 
 FORMAT = 1
+_ROWS_AT_ONCE = 100_000
 _NOISE_FLOOR = 1e-4  # of a direction's variance: weaker directions of the features are not amplified further
 
 
@@ -49,10 +50,13 @@ def folded(network: nn.Sequential, whitening: Whitening, scale: Array, shift: Ar
     return result
 
 
-def evaluate(network: nn.Module, features: Array) -> Array:
+def evaluate(network: nn.Module, features: Array, calls: int = 1) -> Array:
+    """A row of features, and of the outputs, has `calls` of the network side by side."""
+    rows = features.reshape(len(features) * calls, features.shape[1] // calls)
+    pieces = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
     with torch.no_grad():
-        outputs: Array = network(torch.as_tensor(np.nan_to_num(features), dtype=torch.float32)).numpy()
-    return outputs
+        outputs = [network(torch.as_tensor(np.nan_to_num(piece), dtype=torch.float32)).numpy() for piece in pieces]
+    return np.concatenate(outputs).reshape(len(features), calls * outputs[0].shape[1])
 
 
 def save_network(path: Path, network: nn.Module) -> None:

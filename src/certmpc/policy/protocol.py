@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Protocol
 
 from certmpc.arrays import Array
 from certmpc.checker.sources import Checker
+from certmpc.codegen.syntax import literal
 from certmpc.data.solver import Solutions
-from certmpc.policy.cost import CostModel
+from certmpc.policy.cost import CostModel, Estimate
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
@@ -26,7 +27,7 @@ class Examples:
 
 @dataclass(frozen=True)
 class Tuning:
-    """A `tunable` policy reads its refinements and its tightening from variables that the host sets."""
+    """A `tunable` policy reads its knobs from variables of the probe, and tells it how many refinements it used."""
 
     checker: Checker
     structure: Structure
@@ -35,6 +36,10 @@ class Tuning:
     @property
     def refinements(self) -> str:
         return "certmpc_probe_refinements" if self.tunable else str(self.structure.refinements)
+
+    @property
+    def centring(self) -> str:
+        return "certmpc_probe_centring" if self.tunable else literal(self.structure.centring)
 
     @property
     def inward(self) -> Array:
@@ -53,11 +58,17 @@ class Policy(Protocol):
     def objection(self, problem: Problem, dual: str) -> str | None:
         """Why it cannot control this problem with that choice of `dual`, if so."""
 
-    def estimate(self, examples: Examples) -> float:
-        """Of the worst step's instructions, for `plan: auto`. Infinite where it should not be chosen."""
+    def estimate(self, examples: Examples, model: CostModel) -> Estimate:
+        """For `plan: auto`. Infinite where it should not be chosen."""
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         """`dual` is the user's choice, or "auto"."""
+
+    def inputs(self, problem: Problem, structure: Structure) -> tuple[int, int]:
+        """How often a step calls each network, and with how many features."""
+
+    def variants(self, structure: Structure) -> list[Structure]:
+        """Settings of its own knobs, of which the sweep takes the one that needs the fewest refinements."""
 
     def outputs(self, problem: Problem, structure: Structure) -> dict[str, int]:
         """Of the "primal" and the "dual" network."""
@@ -68,8 +79,8 @@ class Policy(Protocol):
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
         """In instructions."""
 
-    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
-        """By network. This may import Torch."""
+    def losses(self, examples: Examples, structure: Structure, features: Array) -> dict[str, "Loss"]:
+        """By network, for the features that the C gave it. This may import Torch."""
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
         """What perfect networks would answer, by network."""

@@ -17,7 +17,7 @@ class Structure:
     are the policy's condensed vector if `condensed`, the parameters in `columns`, and the first step's scheduled
     `coefficients`. The dual network has an output for each of the `priced_rows`, in units of `price_scales`.
     At most `working_rows` rows are active at once. Hard constraints on states are tightened by `tightening`
-    times the checker's typical margin.
+    times the checker's typical margin. `centring` scales the first complementarity of an interior-point method.
     """
 
     plan: str
@@ -30,6 +30,7 @@ class Structure:
     working_rows: int
     refinements: int = 0
     tightening: float = 1.0
+    centring: float = 1.0
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "Structure":
@@ -43,7 +44,7 @@ class Structure:
         return policies()[self.plan]
 
     def n_features(self, problem: Problem) -> int:
-        return self.condensed * problem.n_free + len(self.columns) + len(self.coefficients)
+        return self.policy.inputs(problem, self)[1]
 
     def networks(self, problem: Problem) -> dict[str, int]:
         """The number of outputs of the "primal" and of the "dual" network, for those that there are."""

@@ -12,7 +12,6 @@ from certmpc.guarantee.holdout import Guarantee, hold_out, order
 from certmpc.guarantee.judge import judge
 from certmpc.guarantee.plots import write_tails
 from certmpc.guarantee.tally import Tally
-from certmpc.problem import Problem
 from certmpc.project import Project
 from certmpc.release.bundle import PROVED, tolerances_of
 from certmpc.sweep.runs import SWEEP, winner_run

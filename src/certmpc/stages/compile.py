@@ -27,7 +27,7 @@ def run(project: Project) -> None:
     check_format(project.winner / RESULT, record.get("format"), FORMAT)
     structure, checker = Structure.from_json(record["structure"]), Checker(problem)
     features = Probe(checker, structure).features(DataSet(project.data, "train").load(_CHECKED_POINTS)[0])
-    features = np.nan_to_num(features)
+    features = np.nan_to_num(features).reshape(-1, max(structure.n_features(problem), 1))[:_CHECKED_POINTS]
     models = {role: export_onnx(load_network(project.winner / f"{role}.npz"), features) for role in record["networks"]}
     sources = controller_sources(checker, structure, backup)
     if models:

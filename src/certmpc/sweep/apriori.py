@@ -12,6 +12,7 @@ from torch import nn
 from certmpc.arrays import Array
 from certmpc.codegen.host import Steps
 from certmpc.console import progress
+from certmpc.controller.probe import Probe
 from certmpc.data.shards import SHARD_POINTS, DataSet, read_index
 from certmpc.errors import CertmpcError, InputError
 from certmpc.guarantee.apriori import FAMILIES, AprioriGuarantee, Design, Maxima
@@ -22,7 +23,8 @@ from certmpc.policy.protocol import Examples
 from certmpc.policy.radial import RadialBasis
 from certmpc.policy.structure import Structure
 from certmpc.project import Project
-from certmpc.sweep.assessment import Assessor, Outcome, Points, Report
+from certmpc.sweep.assessment import Assessor, Outcome, Report
+from certmpc.sweep.trial import Points
 from certmpc.training.learner import Networks
 from certmpc.training.minmax import Sample, Scan, Task
 
@@ -58,6 +60,15 @@ class AprioriAssessor(Assessor):
         rows = zip(full.priced_rows, full.price_scales, strict=True)
         binding = {row: scale for row, scale in rows if solutions.multipliers[:, row].any()}
         return replace(full, priced_rows=tuple(binding), price_scales=tuple(binding.values())) if binding else full
+
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.checker, self.structure)
+
+    @cached_property
+    def validation(self) -> Points:
+        examples = self.examples("validation")
+        return Points(examples.points, examples.solutions, examples.points)
 
     @cached_property
     def available(self) -> int:

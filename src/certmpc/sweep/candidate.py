@@ -51,6 +51,7 @@ def run_candidate(config: DictConfig) -> dict[str, Any]:
 
 def describe(record: dict[str, Any]) -> str:
     result, head = record["result"], f"width {record['width']:>3}, depth {record['depth']}"
+    head = head if record["width"] else "no network"
     if "failure" in result:
         return f"{head}: {result['failure']}"
     total = "inf" if result["t_p_star"] is None else f"{result['t_p_star'] + result['t_d_star']:.3g}"

@@ -41,6 +41,8 @@ def search(project: Project) -> None:
         runs.mark_winner(tracker, parent, winner)
         _store(project, sweep, records, winner)
     say(f"winner: {describe(winner)}")
+    if not winner["width"] and len(records) > 1:
+        say("no network that was tried saves as much as it costs, so the controller has none")
 
 
 def _launch(project: Project, ladder: list[tuple[float, int, int]], parent: str) -> None:

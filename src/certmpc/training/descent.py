@@ -15,6 +15,9 @@ from certmpc.policy.protocol import Examples
 from certmpc.training.learner import DivergedError, Learner, Lesson, Networks
 from certmpc.training.lightning import Batches, one_cycle_adam, run_lightning
 
+# Where a step calls its network many times, a batch has fewer points: about as many calls as so many would make.
+_CALLS_A_POINT, _FEWEST_POINTS = 3, 32
+
 
 @dataclass(frozen=True)
 class GapDescent(Learner):
@@ -31,8 +34,10 @@ class GapDescent(Learner):
     def fit(self, lesson: Lesson, width: int, depth: int, seed: int) -> Networks:
         torch.manual_seed(seed)
         module = _Module(self, lesson, [width] * depth)
-        hard = round(self.batch_size * self.hard_share)
-        batches = Batches(self.batches, self.batch_size, hard, len(module.features), lambda: module.hardest)
+        size = min(self.batch_size, max(_FEWEST_POINTS, _CALLS_A_POINT * self.batch_size // module.calls))
+        batches = Batches(
+            self.batches, size, round(size * self.hard_share), len(module.features), lambda: module.hardest
+        )
         run_lightning(module, self.epochs, batches)
         return module.exported()
 
@@ -43,11 +48,15 @@ class _Module(pl.LightningModule):
         self.settings, self.lesson = settings, lesson
         problem, structure = lesson.problem, lesson.structure
         sizes = structure.networks(problem)
-        self.whitening = Whitening(lesson.features)
-        self.features = self.whitening(lesson.features)
-        self.networks = {role: perceptron([self.features.shape[1], *hidden, size]) for role, size in sizes.items()}
+        self.calls, width = structure.policy.inputs(problem, structure)
+        features = lesson.features if self.calls == 1 else lesson.features.reshape(-1, self.calls, width)
+        self.whitening = Whitening(features.reshape(-1, width))
+        self.features = self.whitening(features)
+        self.networks = {role: perceptron([width, *hidden, size]) for role, size in sizes.items()}
         self.registered = nn.ModuleDict(self.networks)
-        self.gaps = structure.policy.losses(Examples(problem, lesson.points, lesson.solutions), structure)
+        self.gaps = structure.policy.losses(
+            Examples(problem, lesson.points, lesson.solutions), structure, lesson.features
+        )
         self.allowance = as_tensor(allowance(problem, lesson.solutions.cost))
         self.hardest = torch.arange(len(self.features))
         self.losses: list[float] = []

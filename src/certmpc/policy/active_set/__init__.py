@@ -1,23 +1,25 @@
 """A network guesses the multipliers, a few dual active-set steps refine them, and the plan follows from them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.render import render
 from certmpc.policy.active_set.view import active_set_view
 from certmpc.policy.condensing import condensing_sources
-from certmpc.policy.cost import CostModel
+from certmpc.policy.cost import CostModel, Estimate
+from certmpc.policy.dense import DensePolicy
 from certmpc.policy.features import condensed_structure, ideal_dual, raw_structure
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
-if TYPE_CHECKING:
-    from certmpc.policy.losses import Loss
+_USUAL_WIDTH = 24  # of the network
+_CODE_BYTES = 10_000
 
 
-class ActiveSet:
+class ActiveSet(DensePolicy):
     """A refinement adds one row to the working set, or drops one."""
 
     name = "dual"
@@ -28,8 +30,19 @@ class ActiveSet:
     def objection(self, problem: Problem, dual: str) -> str | None:
         return "a plan from the dual has no recovered dual" if dual == "recovered" else None
 
-    def estimate(self, examples: Examples) -> float:
-        return 1.0
+    def estimate(self, examples: Examples, model: CostModel) -> Estimate:
+        """With a network, a step costs about as much as adding each row of a full working set."""
+        problem, structure = examples.problem, self.structure(examples, "auto")
+        n, rows, held = problem.n_free, len(problem.rows), structure.working_rows
+        instructions = held * self.refinement_cost(problem, structure, model)
+        tables, variables = rows * rows, held * held
+        if problem.scheduled:
+            passes = problem.horizon * np.count_nonzero(problem.dynamics.pattern)
+            constraints = rows - problem.n_input_rows
+            instructions += model.multiply_add * n * (2 * passes + n * n + (n + held) * constraints + 2 * rows)
+            tables, variables = 0, variables + rows * rows + n * (n + constraints)
+        tables += _USUAL_WIDTH * (structure.n_features(problem) + len(structure.priced_rows))
+        return Estimate(instructions, _CODE_BYTES + 4 * tables, 4 * variables)
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         """The networks see the unconstrained plan, or the parameters if those are fewer."""
@@ -46,11 +59,6 @@ class ActiveSet:
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
         held, rows = structure.working_rows, len(problem.rows)
         return (held * rows + 3 * held**2) * model.multiply_add + rows * model.row
-
-    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
-        from certmpc.policy.losses import gap_losses
-
-        return gap_losses(examples, structure)
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
         return {"dual": ideal_dual(examples, structure)}

@@ -1,19 +1,29 @@
-"""A few interior-point iterations by Riccati's recursion, whose cost is linear in the horizon."""
+"""A network proposes a start, and a few interior-point iterations finish it, at a cost linear in the horizon."""
 
-import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.render import render
-from certmpc.policy.cost import CostModel
-from certmpc.policy.interior.view import interior_view
+from certmpc.policy.cost import CostModel, Estimate
+from certmpc.policy.interior.start import stage_rows, start_view
+from certmpc.policy.interior.view import interior_view, iteration_size
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
 if TYPE_CHECKING:
     from certmpc.policy.losses import Loss
+
+_MOST_ITERATIONS = 40  # unless conf/sweep says otherwise
+_USUAL_ITERATIONS = 10  # at worst, with the start and the checker counted in
+_PAIR = 66  # instructions an iteration for one slack and its multiplier
+_BYTES_A_PRODUCT, _BYTES_A_PAIR = 10, 450  # of code
+# The first slack x multiplier, as the root of its ratio to the unaided one. A network's start is nearer.
+_CENTRINGS = {True: (0.15, 0.22, 0.33, 0.5), False: (0.7, 1.0, 2.0, 4.0)}
 
 
 class Interior:
@@ -27,30 +37,47 @@ class Interior:
     def objection(self, problem: Problem, dual: str) -> str | None:
         return "an interior-point method has no recovered dual" if dual == "recovered" else None
 
-    def estimate(self, examples: Examples) -> float:
-        return math.inf
+    def estimate(self, examples: Examples, model: CostModel) -> Estimate:
+        problem = examples.problem
+        products, pairs, floats = iteration_size(problem)
+        instructions = _USUAL_ITERATIONS * self.refinement_cost(problem, self.structure(examples, "auto"), model)
+        return Estimate(instructions, _BYTES_A_PRODUCT * products + _BYTES_A_PAIR * pairs, 4 * floats * problem.horizon)
 
     def structure(self, examples: Examples, dual: str) -> Structure:
-        return Structure(self.name, "network", False, (), (), (), (), 0)
+        """The network starts each kind of row that ever binds."""
+        binds = examples.solutions.multipliers.any(axis=0)
+        started = tuple(i for i, row in enumerate(stage_rows(examples.problem)) if binds[row.numbers].any())
+        return Structure(self.name, "network", False, (), (), started, (), 0)
+
+    def inputs(self, problem: Problem, structure: Structure) -> tuple[int, int]:
+        return problem.horizon, start_view(problem, structure).n_features
 
     def outputs(self, problem: Problem, structure: Structure) -> dict[str, int]:
-        return {}
+        return {"dual": len(structure.priced_rows)}
+
+    def variants(self, structure: Structure) -> list[Structure]:
+        return [replace(structure, centring=centring) for centring in _CENTRINGS[bool(structure.priced_rows)]]
 
     def refinement_range(self, problem: Problem, structure: Structure, most: Mapping[str, int]) -> tuple[int, int]:
-        return 1, most.get(self.name, 40)
+        return 2, max(2, most.get(self.name, _MOST_ITERATIONS))
 
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
-        return 1.0
+        products, pairs, _ = iteration_size(problem)
+        return problem.horizon * (products * model.multiply_add + pairs * _PAIR)
 
-    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
-        return {}
+    def losses(self, examples: Examples, structure: Structure, features: Array) -> dict[str, "Loss"]:
+        from certmpc.policy.interior.loss import StartGap
+        from certmpc.policy.interior.start import distances
+
+        return {"dual": StartGap(distances(examples, structure, features))}
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
-        return {}
+        """With all its iterations it gets as far from any start."""
+        return {"dual": np.zeros((len(examples.points), examples.problem.horizon * len(structure.priced_rows)))}
 
     def sources(self, tuning: Tuning) -> dict[str, str]:
-        problem = tuning.checker.problem
-        return {f"{problem.name}_policy.c": render("policy/interior/policy.c", problem.name, method=interior_view(tuning))}
+        name = tuning.checker.problem.name
+        return {f"{name}_policy.c": render("policy/interior/policy.c", name, method=interior_view(tuning))}
 
 
 POLICY = Interior()

@@ -4,10 +4,12 @@ The state z is x_k and then the inputs that later steps need. A step's variables
 next z from them. What depends on x_{k+1} alone stays on the next z, where it is sparse.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certmpc.arrays import Array
 from certmpc.codegen.straight_line import Block, Matrix, Symbol, Value, Vector
 from certmpc.problem import Problem
 from certmpc.problem.memory import remembered
@@ -17,9 +19,9 @@ from certmpc.problem.stage import LinearMap
 
 @dataclass(frozen=True)
 class Row:
-    """A row of each step. `number` is its place among all rows, in C, and `first_side` that of its sides in a stage.
+    """A row of each step. `number` is its place among all rows in C, and `numbers` (T,) the same at each step.
 
-    `signs` has 1 for an upper limit and -1 for a lower one. `constraint` is None for an input's own row.
+    `first_side` is the place of its sides in a stage. `signs` has 1 for an upper limit and -1 for a lower one. `constraint` is None for an input's own row.
     """
 
     label: str
@@ -28,6 +30,7 @@ class Row:
     signs: tuple[int, ...]
     first_side: int
     constraint: Constraint | None
+    numbers: Array
 
     @property
     def pairs_a_side(self) -> int:
@@ -48,16 +51,28 @@ class StageForm:
         self.input_rows: list[Row] = []
         self.path_rows: list[Row] = []
         self.terminal_rows: list[Row] = []
+        moves, steps = problem.move_of, np.arange(problem.horizon)
         for i, entry in enumerate(problem.inputs):
-            signs, change = (entry.has("upper"), entry.has("lower")), {("u", i): 1.0}
-            self._add(self.input_rows, f"{entry.name} bounds", f"(move * N_INPUTS) + {i}", self._entries(change), signs)
+            number, entries = f"(move * N_INPUTS) + {i}", self._entries({("u", i): 1.0})
+            row = Row(f"{entry.name} bounds", number, entries, (), 0, None, moves * self.nu + i)
+            self._add(self.input_rows, row, entry.has("upper"), entry.has("lower"))
         for place, i in enumerate(problem.rated):
-            entry, number = problem.inputs[i], f"N_FREE + (move * N_RATES) + {place}"
-            signs, change = (entry.has("up"), entry.has("down")), {("u", i): 1.0, ("last", i): -1.0}
-            self._add(self.input_rows, f"{entry.name} rate", number, self._entries(change), signs)
-        for j, (constraint, entries) in enumerate(zip(problem.constraints, in_c(problem.constraint_map), strict=True)):
-            rows, signs = self.terminal_rows if constraint.terminal else self.path_rows, np.isfinite([constraint.upper, constraint.lower])
-            self._add(rows, constraint.label, f"N_INPUT_ROWS + (k * N_PATH) + {j}", entries, signs, constraint)
+            entry, entries = problem.inputs[i], self._entries({("u", i): 1.0, ("last", i): -1.0})
+            number, numbers = (
+                f"N_FREE + (move * N_RATES) + {place}",
+                problem.n_free + moves * len(problem.rated) + place,
+            )
+            self._add(
+                self.input_rows,
+                Row(f"{entry.name} rate", number, entries, (), 0, None, numbers),
+                entry.has("up"),
+                entry.has("down"),
+            )
+        for j, (constraint, slope) in enumerate(zip(problem.constraints, in_c(problem.constraint_map), strict=True)):
+            numbers = problem.constraint_row(0, j) + steps * problem.n_path_constraints
+            row = Row(constraint.label, f"N_INPUT_ROWS + (k * N_PATH) + {j}", slope, (), 0, constraint, numbers)
+            rows = self.terminal_rows if constraint.terminal else self.path_rows
+            self._add(rows, row, math.isfinite(constraint.upper), math.isfinite(constraint.lower))
 
     @property
     def rows(self) -> list[Row]:
@@ -111,13 +126,10 @@ class StageForm:
     def _entries(self, factors: dict[tuple[str, int], float]) -> list[Value]:
         return [factors.get(variable, 0.0) for variable in self.stack.variables]
 
-    def _add(
-        self, rows: list[Row], label: str, number: str, entries: Vector, has: object, constraint: Constraint | None = None
-    ) -> None:
-        signs = tuple(sign for sign, present in zip((1, -1), np.asarray(has), strict=True) if present)
+    def _add(self, rows: list[Row], row: Row, has_upper: bool, has_lower: bool) -> None:
         earlier = self.terminal_rows if rows is self.terminal_rows else self.input_rows + self.path_rows
-        if signs:
-            rows.append(Row(label, number, entries, signs, earlier[-1].end if earlier else 0, constraint))
+        if signs := (1,) * has_upper + (-1,) * has_lower:
+            rows.append(replace(row, signs=signs, first_side=earlier[-1].end if earlier else 0))
 
 
 def in_c(matrix: LinearMap) -> Matrix:

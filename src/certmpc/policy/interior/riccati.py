@@ -88,8 +88,12 @@ class Passes:
         hessian, gradient = _unpacked(to_go.summed(block, "P", "p"), nz)
 
         block.label("The first pass starts from zeros, which the signals' part of the dynamics leaves.")
-        drift = block.apply("drift", in_c(self.problem.dynamics), form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, True))
-        shifted = partial(Block.apply, name="drifted", matrix=hessian, vector=[*drift, *[0.0] * len(past)], start=gradient)
+        drift = block.apply(
+            "drift", in_c(self.problem.dynamics), form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, True)
+        )
+        shifted = partial(
+            Block.apply, name="drifted", matrix=hessian, vector=[*drift, *[0.0] * len(past)], start=gradient
+        )
         gradient = block.either("shifted", "barrier == 0", shifted, lambda _: gradient)
 
         block.label("Carry it back through the dynamics: H = F' P F, and h = F' p.")
@@ -124,7 +128,10 @@ class Passes:
         factor = dict(zip(triangle(form.nu), symbols("stage->factor", len(triangle(form.nu))), strict=True))
         behind = block.apply("behind", transposed(self.gain, nz), gradient[nz:], gradient[:nz])
         change = _solved(block, "correction", factor, gradient[nz:])
-        feedforward = [block.sum(f"feedforward_{i}", [(Symbol(f"stage->feedforward[{i}]"), 1.0), (change[i], 1.0)]) for i in range(form.nu)]
+        feedforward = [
+            block.sum(f"feedforward_{i}", [(Symbol(f"stage->feedforward[{i}]"), 1.0), (change[i], 1.0)])
+            for i in range(form.nu)
+        ]
         block.store("stage->feedforward", feedforward)
         block.carry("p", behind)
         return block.text()
@@ -145,7 +152,9 @@ class Passes:
     def feedback(self) -> str:
         """The input that is optimal without constraints, from the state `z` itself."""
         form, block = self.form, Block(self.constants)
-        block.store("wanted", block.apply("u", self.gain, symbols("z", form.nz), symbols("stage->feedforward", form.nu)))
+        block.store(
+            "wanted", block.apply("u", self.gain, symbols("z", form.nz), symbols("stage->feedforward", form.nu))
+        )
         return block.text()
 
     def simulation(self) -> str:
@@ -173,7 +182,9 @@ class Passes:
             return
 
         def added(block: Block, squares: Squares) -> Vector:
-            own = Quadratic({key: [*value] for key, value in total.hessian.items()}, [[*value] for value in total.gradient])
+            own = Quadratic(
+                {key: [*value] for key, value in total.hessian.items()}, [[*value] for value in total.gradient]
+            )
             self._add_squares(block, "error", squares, stack, own)
             return own.summed(block, "tracked_hessian", "tracked_gradient")
 
@@ -184,10 +195,16 @@ class Passes:
 
     def _add_squares(self, block: Block, name: str, squares: Squares, stack: Vector, total: Quadratic) -> None:
         form, rows, size = self.form, in_c(squares.errors), len(total.gradient)
-        weight = [[block.sum(f"{name}_weight_{i}", [(entry, 2.0)]) for entry in row] for i, row in enumerate(in_c(squares.weight))]
+        weight = [
+            [block.sum(f"{name}_weight_{i}", [(entry, 2.0)]) for entry in row]
+            for i, row in enumerate(in_c(squares.weight))
+        ]
         errors = block.apply(name, rows, stack)
         weighted = block.apply(f"weighted_{name}", weight, errors)
-        slopes = [form.on_next(row) if size == form.nz else form.through_next(block, f"{name}_slope_{i}", row) for i, row in enumerate(rows)]
+        slopes = [
+            form.on_next(row) if size == form.nz else form.through_next(block, f"{name}_slope_{i}", row)
+            for i, row in enumerate(rows)
+        ]
         for i, (slope, factor) in enumerate(zip(slopes, weighted, strict=True)):
             total.add(slope, block.apply(f"weighted_{name}_slope_{i}", transposed(slopes, size), weight[i]), factor)
         if self.problem.t_rel:
@@ -207,7 +224,9 @@ class Passes:
             products = [(hessian[nz + i][nz + j], 1.0), *((-scaled[i, m], factor[j, m]) for m in range(j))]
             scaled[i, j] = block.sum(f"LD_{i}_{j}", products)
             if i == j:
-                factor[i, i] = block.define(f"inverse_{i}", f"1.0f / {self.problem.name}_abs({block.expression(scaled[i, i])})")
+                factor[i, i] = block.define(
+                    f"inverse_{i}", f"1.0f / {self.problem.name}_abs({block.expression(scaled[i, i])})"
+                )
             else:
                 factor[i, j] = block.sum(f"L_{i}_{j}", [(scaled[i, j], factor[j, j])])
         block.store("stage->factor", list(factor.values()))
@@ -218,7 +237,9 @@ class Passes:
             for i, value in enumerate(gain):
                 block.line(f"stage->gain[{i * nz + j}] = {block.expression(value)};")
             for i in range(j, nz):
-                entry = block.sum(f"earlier_P_{i}_{j}", [(hessian[i][j], 1.0), *zip(hessian[i][nz:], gain, strict=True)])
+                entry = block.sum(
+                    f"earlier_P_{i}_{j}", [(hessian[i][j], 1.0), *zip(hessian[i][nz:], gain, strict=True)]
+                )
                 block.line(f"to_go->hessian[{triangle(nz).index((i, j))}] = {block.expression(entry)};")
             entry = block.sum(f"earlier_p_{j}", [(gradient[j], 1.0), *zip(gradient[nz:], gain, strict=True)])
             block.line(f"to_go->gradient[{j}] = {block.expression(entry)};")
@@ -244,7 +265,9 @@ def _solved(block: Block, name: str, factor: dict[tuple[int, int], Value], right
     """-(L D L')^-1 right"""
     forward: list[Value] = []
     for i, entry in enumerate(right):
-        forward.append(block.sum(f"{name}_forward_{i}", [(entry, 1.0), *((-factor[i, m], forward[m]) for m in range(i))]))
+        forward.append(
+            block.sum(f"{name}_forward_{i}", [(entry, 1.0), *((-factor[i, m], forward[m]) for m in range(i))])
+        )
     solution: dict[int, Value] = {}
     for i in reversed(range(len(right))):
         later = ((-factor[m, i], solution[m]) for m in solution)

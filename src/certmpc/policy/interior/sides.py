@@ -53,7 +53,9 @@ class Sides:
 
         def place(block: Block, row: Row, name: str) -> list[Value]:
             value = block.sum(f"value_{name}", zip(row.entries, clipped if row.constraint else wanted, strict=True))
-            block.line(f"const row_limits limits_{name} = limits_of(point, move, {row.number}); /* {comment(row.label)} */")
+            block.line(
+                f"const row_limits limits_{name} = limits_of(point, move, {row.number}); /* {comment(row.label)} */"
+            )
             for side, sign in enumerate(row.signs):
                 bound = f"limits_{name}.upper" if sign > 0 else f"-limits_{name}.lower"
                 outward = block.expression(value if sign > 0 else -value)
@@ -78,7 +80,14 @@ class Sides:
 
         self._grouped(block, "multiplier", None, multiplier, 0)
 
-    def _grouped(self, block: Block, name: str, condition: str | None, write: Callable[[Block, Row, str], list[Value]], count: int) -> list[Value]:
+    def _grouped(
+        self,
+        block: Block,
+        name: str,
+        condition: str | None,
+        write: Callable[[Block, Row, str], list[Value]],
+        count: int,
+    ) -> list[Value]:
         """`count` values for each row, which are 0 at a step that does not have the row."""
         form, values = self.form, list[Value]()
         groups = [(form.input_rows, "starts_move(k) != 0"), (form.path_rows, None)] if self.blocked else []
@@ -111,5 +120,3 @@ class Sides:
             outward = [] if value is None else [value if sign > 0 else -value]
             arguments = [self._side(row, side), *map(block.expression, [*outward, *weights])]
             yield side, f"{function}_{kind}({', '.join(arguments)}"
-
-

@@ -3,8 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-
-import numpy as np
+from functools import partial
 
 from certmpc.arrays import Array
 from certmpc.checker.printing import StepNames
@@ -12,11 +11,11 @@ from certmpc.codegen.syntax import at_least, at_most, literal, plus
 from certmpc.policy.condensing import input_origins
 from certmpc.policy.interior.form import StageForm
 from certmpc.policy.interior.riccati import Passes
-from certmpc.policy.limits import RowEntry, VaryingLimit, aimed_limits, typical_coupling, varying_limits
+from certmpc.policy.interior.start import StartView, row_scales, start_view
+from certmpc.policy.limits import RowEntry, VaryingLimit, aimed_limits, varying_limits
 from certmpc.policy.protocol import Tuning
 from certmpc.problem import Problem
 
-_UNMOVED = 1e-40  # the coupling of a row that no input moves
 _UNMOVED_DISTANCE = 1e3  # times sqrt(t_max): where such a row's bound is put
 _LEAST_WIDTH = 1e-3  # times sqrt(t_max), in scales: between two limits of an input that vary
 
@@ -60,7 +59,8 @@ class InteriorView:
     advance: Body
     multipliers: str
     constants: list[float]
-    network: object
+    network: StartView | None
+    centring: str
     refinements: str
     t_max: float
     t_rel: float
@@ -113,13 +113,28 @@ def interior_view(tuning: Tuning) -> InteriorView:
         advance=body(passes.rollout("advance")),
         multipliers=passes.by_sides(passes.sides.handed_over),
         constants=list(passes.constants.values) or [0.0],
-        network=None,
+        network=start_view(problem, tuning.structure) if tuning.structure.priced_rows else None,
+        centring=tuning.centring,
         refinements=tuning.refinements,
         t_max=problem.t_max,
         t_rel=problem.t_rel,
         unmoved_distance=_UNMOVED_DISTANCE * math.sqrt(problem.t_max),
         least_width=_LEAST_WIDTH * math.sqrt(problem.t_max),
     )
+
+
+def iteration_size(problem: Problem) -> tuple[int, int, int]:
+    """For one stage: the products that an iteration takes, the complementary pairs, and the floats in RAM."""
+    form = StageForm(problem)
+    passes, pairs = Passes(form), side_counts(form)[1]
+    for body in (
+        passes.factorisation,
+        passes.correction,
+        partial(passes.rollout, "predict"),
+        partial(passes.rollout, "advance"),
+    ):
+        body()
+    return passes.constants.products, pairs, 6 * pairs + form.nu * (form.nz + form.nu + 3) + 2 * form.nx
 
 
 def side_counts(form: StageForm) -> tuple[int, int, int]:
@@ -129,17 +144,16 @@ def side_counts(form: StageForm) -> tuple[int, int, int]:
     return inputs, stage, terminal
 
 
-def row_scales(problem: Problem) -> Array:
-    """(m,): how far a row moves for a cost of 1/2, without any other row. 0 for a hard row that no input moves."""
-    rows = problem.rows
-    squares = typical_coupling(problem) + rows.compliance * (rows.linear == 0)
-    unmoved = np.divide(math.sqrt(problem.t_max), rows.linear, out=np.zeros(len(rows)), where=rows.linear > 0)
-    return np.where(squares > _UNMOVED, np.sqrt(np.abs(squares)), unmoved)
-
-
 def _rows(tuning: Tuning) -> list[RowEntry]:
     problem = tuning.checker.problem
     return [
-        RowEntry(label, [at_least(low) if low > -math.inf else "-FLT_MAX", at_most(high) if high < math.inf else "FLT_MAX", literal(scale)])
+        RowEntry(
+            label,
+            [
+                at_least(low) if low > -math.inf else "-FLT_MAX",
+                at_most(high) if high < math.inf else "FLT_MAX",
+                literal(scale),
+            ],
+        )
         for label, low, high, scale in zip(problem.rows.labels, *aimed_limits(tuning), row_scales(problem), strict=True)
     ]

@@ -2,21 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from certmpc.arrays import Array
 from certmpc.codegen.render import render
-from certmpc.policy.cost import CostModel
+from certmpc.policy.cost import CostModel, Estimate
+from certmpc.policy.dense import DensePolicy
 from certmpc.policy.features import features_view, raw_structure
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
-if TYPE_CHECKING:
-    from certmpc.policy.losses import Loss
 
-
-class Plain:
+class Plain(DensePolicy):
     name = "plain"
     counted = True
     tightens = False
@@ -29,8 +26,8 @@ class Plain:
             return "the paper's policies are for a full control horizon and constant limits on the inputs"
         return None
 
-    def estimate(self, examples: Examples) -> float:
-        return math.inf  # its plans are not feasible by construction
+    def estimate(self, examples: Examples, model: CostModel) -> Estimate:
+        return Estimate(math.inf)  # its plans are not feasible by construction
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         return raw_structure(examples, self.name, "network", examples.problem.rows.limited)
@@ -43,11 +40,6 @@ class Plain:
 
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
         return 0.0
-
-    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
-        from certmpc.policy.losses import gap_losses
-
-        return gap_losses(examples, structure)
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
         solutions = examples.solutions

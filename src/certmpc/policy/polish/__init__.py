@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.render import render
 from certmpc.policy.condensing import condensing_sources
-from certmpc.policy.cost import CostModel
+from certmpc.policy.cost import CostModel, Estimate
+from certmpc.policy.dense import DensePolicy
 from certmpc.policy.features import PROBE_POINTS, condensed_structure, ideal_dual
 from certmpc.policy.polish.view import polish_view
 from certmpc.policy.protocol import Examples, Tuning
@@ -17,14 +17,11 @@ from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 from certmpc.problem.qp import condense, input_hessian
 
-if TYPE_CHECKING:
-    from certmpc.policy.losses import Loss
-
 _LONGEST_HORIZON = 4  # a polishing pass grows with the horizon's third power
 _STIFFEST = 8.0  # median of the Hessian's largest eigenvalue, relative to the diagonal of R
 
 
-class Polish:
+class Polish(DensePolicy):
     """A refinement is one pass over one input, which shifts each run of its steps to its best place."""
 
     name = "primal"
@@ -43,16 +40,16 @@ class Polish:
             "are two constant bounds on every input, and one constant rate on all of them or none"
         )
 
-    def estimate(self, examples: Examples) -> float:
+    def estimate(self, examples: Examples, model: CostModel) -> Estimate:
         """Nothing is cheaper where a short plan's cost is nearly R's alone, so that its inputs hardly interact."""
         problem, nu = examples.problem, examples.problem.n_inputs
         weight = problem.effort.weight
         curvature = np.diag(input_hessian(problem, weight.constant))
         plain = curvature.all() and not weight[nu:].pattern.any() and not problem.origin.any()
         if problem.horizon > _LONGEST_HORIZON or not plain:
-            return math.inf
+            return Estimate(math.inf)
         relative = condense(problem, examples.points[:PROBE_POINTS]).hessian / np.sqrt(np.outer(curvature, curvature))
-        return 0.0 if np.median(np.linalg.eigvalsh(relative)[:, -1]) <= _STIFFEST else math.inf
+        return Estimate(0.0 if np.median(np.linalg.eigvalsh(relative)[:, -1]) <= _STIFFEST else math.inf)
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         return condensed_structure(examples, self.name, "recovered" if dual == "auto" else dual)
@@ -66,11 +63,6 @@ class Polish:
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
         runs = problem.horizon * ((problem.horizon + 1) / 2 if problem.rated else 1)
         return problem.horizon * problem.n_free * model.multiply_add + runs * model.shift
-
-    def losses(self, examples: Examples, structure: Structure) -> dict[str, "Loss"]:
-        from certmpc.policy.losses import gap_losses
-
-        return gap_losses(examples, structure)
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:
         problem, plan = examples.problem, examples.solutions.plan

@@ -38,6 +38,7 @@ class PolishView:
     limits: dict[str, list[float]]
     order: list[int]
     refinements: str
+    tunable: bool
     recovers: bool
     fixed: FixedHessian | None
     origins: Array | None
@@ -57,6 +58,7 @@ def polish_view(tuning: Tuning) -> PolishView:
         limits={entry.name: _limits(entry, centred) for entry in problem.inputs},
         order=_coupling_order(problem),
         refinements=tuning.refinements,
+        tunable=tuning.tunable,
         recovers=structure.dual == "recovered",
         fixed=None if problem.scheduled else _fixed_hessian(problem),
         origins=input_origins(problem),

@@ -1,0 +1,24 @@
+"""What the policies share whose networks see a whole point at once."""
+
+from typing import TYPE_CHECKING
+
+from certmpc.arrays import Array
+from certmpc.policy.protocol import Examples
+from certmpc.policy.structure import Structure
+from certmpc.problem import Problem
+
+if TYPE_CHECKING:
+    from certmpc.policy.losses import Loss
+
+
+class DensePolicy:
+    def inputs(self, problem: Problem, structure: Structure) -> tuple[int, int]:
+        return 1, structure.condensed * problem.n_free + len(structure.columns) + len(structure.coefficients)
+
+    def variants(self, structure: Structure) -> list[Structure]:
+        return [structure]
+
+    def losses(self, examples: Examples, structure: Structure, features: Array) -> dict[str, "Loss"]:
+        from certmpc.policy.losses import gap_losses
+
+        return gap_losses(examples, structure)
