@@ -1,0 +1,101 @@
+"""A problem file, with points and candidate plans to put before its checker."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from exact.judge import Judge
+from exact.reading import Reading
+
+from certmpc import load_problem, solve
+from certmpc.checker.referee import Referee
+from certmpc.checker.sources import Checker
+from certmpc.release.hostile import BUILDS
+
+_ORDINARY, _HOSTILE = 6, 12
+_SPECIAL = [0.0, 0.0, 1e-45, -1e-45, 1e-39, -1e-39, 2e-38, -2e-38]
+_TIGHTENINGS = (0.0, 0.02, 1.0, 4.0)
+_PERTURBATIONS = (0.0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 1.0, 1e3)
+
+
+@dataclass
+class Verdict:
+    answers: int
+    bounded: int
+    certified: int
+    faults: list[str]
+
+
+class Trial:
+    def __init__(self, path, seed=0):
+        self.reading, self.problem, self.seed = Reading(path), load_problem(path), seed
+        self.checker = Checker(self.problem)
+
+    @cached_property
+    def points(self):
+        """Within the ranges, and then at their ends, at or next to 0, beyond them, and not finite."""
+        random, (low, high) = np.random.default_rng([self.seed, 2]), self.problem.ranges
+        points = random.uniform(low, high, (_ORDINARY + _HOSTILE, len(low)))
+        unscheduled = np.array([column[0] not in "pq" for column in self.problem.columns])
+        for i, point in enumerate(points[_ORDINARY:]):
+            chosen = random.random(len(low)) < (0.5, 0.9)[i % 2]
+            if i < 2:
+                point[chosen] = np.where(random.random(len(low)) < 0.5, low, high)[chosen]
+            elif i < 8:
+                near = np.where(low * high <= 0, random.choice(_SPECIAL, len(low)), low)
+                point[chosen] = near[chosen]
+            elif i < 11:
+                far = point + (high - low) * random.normal(size=len(low)) * (0.5, 2, 1e3)[i - 8]
+                point[chosen & unscheduled] = far[chosen & unscheduled]
+            else:
+                point[random.integers(len(low))] = random.choice([np.nan, np.inf, -np.inf])
+        return points.astype(np.float32)
+
+    @property
+    def ordinary(self):
+        return self.points[:_ORDINARY]
+
+    @cached_property
+    def judges(self):
+        return [Judge(self.reading, self.problem.columns, point) for point in self.points]
+
+    @cached_property
+    def candidates(self):
+        """The number of the point, the plan and the multipliers: solutions, moved by amounts of every size."""
+        problem, random = self.problem, np.random.default_rng([self.seed, 3])
+        points = np.where(np.isfinite(self.points), self.points, problem.ranges[0])
+        solutions = [solve(problem, points, inward=self.checker.inward(t)) for t in _TIGHTENINGS]
+        ranges = np.array([fields["range"] for fields in self.reading.inputs.values()] * problem.horizon)
+        width, plans, multipliers = ranges[:, 1] - ranges[:, 0], [], []
+        for solution, size in [(s, 0.0) for s in solutions] + [(s, x) for s in solutions[::3] for x in _PERTURBATIONS]:
+            anywhere = random.uniform(*ranges.T, solution.plan.shape)
+            plan, dual = np.where(np.isnan(solution.plan), anywhere, solution.plan), np.nan_to_num(solution.multipliers)
+            moved = random.random((2, len(points), 1)) < [[[0.8]], [[0.4]]]
+            spread = np.abs(dual) + np.abs(dual).max(axis=1, keepdims=True) * (random.random(dual.shape) < 0.05)
+            plans.append(plan + moved[0] * size * width * random.normal(size=plan.shape))
+            multipliers.append(dual + moved[1] * size * spread * random.normal(size=dual.shape))
+        for special in (_SPECIAL, [np.nan, np.inf, -3e38, 1e20]):
+            plans += [plans[2], _sprinkled(random, plans[2], special)]
+            multipliers += [_sprinkled(random, multipliers[2], special), multipliers[2]]
+        return np.tile(np.arange(len(points)), len(plans)), np.vstack(plans), np.vstack(multipliers)
+
+    def verdict(self, build, sources=None):
+        referee = Referee(self.problem, sources or self.checker.sources(), BUILDS[build % len(BUILDS)])
+        numbers, plans, multipliers = self.candidates
+        answers = [referee(self.points[numbers], plans, multipliers, clip) for clip in (False, True)]
+        return self.judged(numbers, answers)
+
+    def judged(self, numbers, answers):
+        faults = [
+            f"{fault} (point {number})"
+            for steps in answers
+            for number, *answer in zip(numbers, steps.status, steps.u, steps.plan, steps.gap, strict=True)
+            for fault in self.judges[number].faults(*answer)
+        ]
+        bounded = sum(int(np.isfinite(steps.gap).sum()) for steps in answers)
+        certified = sum(int(steps.certified.sum()) for steps in answers)
+        return Verdict(len(numbers) * len(answers), bounded, certified, faults)
+
+
+def _sprinkled(random, values, special):
+    return np.where(random.random(values.shape) < 1.5 / values.shape[1], random.choice(special, values.shape), values)
