@@ -1,0 +1,34 @@
+"""Problems made to break one premise of the certificate each."""
+
+
+import numpy as np
+from exact.judge import Judge
+from exact.reading import Reading
+from support import write_problem
+
+from certmpc import load_problem
+from certmpc.checker.referee import Referee
+from certmpc.checker.sources import Checker
+from certmpc.release.hostile import BUILDS
+
+
+def certified_truly(path, points, plan, build=BUILDS[0]):
+    """For each point, whether the plan is certified with multipliers of 0. No answer may break a promise."""
+    problem, reading = load_problem(path), Reading(path)
+    points = np.array([[point.get(name, 0) for name in problem.columns] for point in points], dtype=np.float32)
+    plans, multipliers = np.full((len(points), problem.n_plan), plan), np.zeros((len(points), len(problem.rows)))
+    steps = Referee(problem, Checker(problem).sources(), build)(points, plans, multipliers)
+    for point, *answer in zip(points, steps.status, steps.u, steps.plan, steps.gap, strict=True):
+        assert Judge(reading, problem.columns, point).faults(*answer) == []
+    return steps.certified.tolist()
+
+
+def test_a_held_rate_limit_must_allow_holding_the_input(tmp_path):
+    path = write_problem(
+        tmp_path,
+        control_horizon=1,
+        inputs={"force": {"bounds": [-1, 1], "rate": ["least", 0.5]}},
+        disturbances={"least": {"range": [-0.2, 0.2]}},
+    )
+    points = [{"force_prev": -0.3, "least": least} for least in (-0.1, 0.0, 0.1)]
+    assert certified_truly(path, points, 0.0) == [True, True, False]
