@@ -32,3 +32,12 @@ def test_a_held_rate_limit_must_allow_holding_the_input(tmp_path):
     )
     points = [{"force_prev": -0.3, "least": least} for least in (-0.1, 0.0, 0.1)]
     assert certified_truly(path, points, 0.0) == [True, True, False]
+
+
+def test_a_soft_row_that_overflows_is_not_taken_as_met(tmp_path):
+    path = write_problem(
+        tmp_path,
+        disturbances={name: {"range": [-1, 1]} for name in "abc"},
+        constraints=[{"expr": "force - 4 * a + 3 * b + 3 * c", "bounds": [None, 1], "soft": 1}],
+    )
+    assert certified_truly(path, [{}, dict.fromkeys("abc", 1e38)], 0.0) == [True, False]
