@@ -41,3 +41,16 @@ def test_a_soft_row_that_overflows_is_not_taken_as_met(tmp_path):
         constraints=[{"expr": "force - 4 * a + 3 * b + 3 * c", "bounds": [None, 1], "soft": 1}],
     )
     assert certified_truly(path, [{}, dict.fromkeys("abc", 1e38)], 0.0) == [True, False]
+
+
+def test_subnormal_scheduling_cannot_turn_a_plant_at_rest_outward(tmp_path):
+    path = write_problem(
+        tmp_path,
+        horizon=1,
+        states={"x": {"range": [0, 1], "bounds": [0, None]}, "v": {"range": [0, 1]}},
+        scheduling={"grip": {"range": [0, 1]}},
+        dynamics={"method": "euler", "equations": {"x": "grip * v", "v": "force"}},
+        cost={"Q": [1, 0], "R": 1},
+    )
+    points = [{"v": 1, "grip": grip} for grip in (0.0, 1e-40, -1e-40)]
+    assert certified_truly(path, points, 0.0, BUILDS[2]) == [True, True, False]

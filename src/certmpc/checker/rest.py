@@ -14,6 +14,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.checker.domain import Domain
 from certmpc.problem import Problem
+from certmpc.problem.enclosure import UNDERFLOW
 from certmpc.problem.model import Constraint
 from certmpc.problem.stage import LinearMap
 
@@ -65,8 +66,21 @@ def tests_at_rest(problem: Problem, domain: Domain) -> dict[tuple[int, int], dic
             for side in (1, -1) if not (constraint.soft or constraint.tolerance) else ():
                 outward, inward = (rows.positive[j], rows.negative[j])[::side]
                 if comparisons := _comparisons(problem, constraint, side, _Paths(outward, inward, rows.inexact[j])):
-                    tests.setdefault((j, side), {})[k] = comparisons
+                    tests.setdefault((j, side), {})[k] = comparisons + _within_domain(problem, domain, k)
     return tests
+
+
+def _within_domain(problem: Problem, domain: Domain, k: int) -> list[Comparison]:
+    """The factors' signs hold on the domain. If that ends at 0, an FPU that flushes lets a subnormal beyond it in."""
+    maps = (problem.dynamics, problem.constraint_map)
+    slots = [int(slot) for matrix in maps for slot in matrix.slots.flat if slot >= 0]
+    return [
+        Comparison(int(column), sign, float(end))
+        for i in problem.coefficients.variables(slots)
+        for sign, end in zip((-1, 1), domain.ends[:, i], strict=True)
+        if abs(end) < UNDERFLOW
+        for column in np.unique(problem.layout.scheduling[: k + 1, i])
+    ]
 
 
 def _comparisons(problem: Problem, constraint: Constraint, side: int, paths: _Paths) -> list[Comparison]:
