@@ -2,11 +2,13 @@
 
 
 import numpy as np
+import pytest
 from exact.judge import Judge
 from exact.reading import Reading
-from support import write_problem
+from support import cart, write_problem
 
 from certmpc import load_problem
+from certmpc.checker.metric import UncertifiableError
 from certmpc.checker.referee import Referee
 from certmpc.checker.sources import Checker
 from certmpc.release.hostile import BUILDS
@@ -54,3 +56,10 @@ def test_subnormal_scheduling_cannot_turn_a_plant_at_rest_outward(tmp_path):
     )
     points = [{"v": 1, "grip": grip} for grip in (0.0, 1e-40, -1e-40)]
     assert certified_truly(path, points, 0.0, BUILDS[2]) == [True, True, False]
+
+
+def test_a_range_without_a_float32_at_which_the_cost_is_convex_is_refused(tmp_path):
+    scheduling = {"q": {"range": [0.1, 0.1 + 1e-10]}}
+    problem = cart(tmp_path, scheduling=scheduling, cost={"Q": ["1e12 * (0.1 + 2e-10 - q)", 1], "R": 0.1})
+    with pytest.raises(UncertifiableError, match=r"scheduling\.q\.range"):
+        Checker(problem)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.errors import CertmpcError
 from certmpc.problem import Problem
 from certmpc.problem.enclosure import Enclosure, enclose
 from certmpc.problem.expression import ExpressionError
@@ -12,6 +13,10 @@ from certmpc.problem.stage import LinearMap
 
 _BEYOND_RANGE = 0.05  # how far the domain reaches past a scheduling range, where the model allows it
 _TAME = 2.0  # the factor by which that may raise the largest coefficient, or lower a weight
+
+
+class UncertifiableError(CertmpcError):
+    """No checker can be made for the problem. The message is the cause, without the file's name."""
 
 
 @dataclass(frozen=True)
@@ -49,4 +54,10 @@ def scheduling_domain(problem: Problem) -> Domain:
         if convex and wider.size.max(initial=0.0) <= _TAME * stated.size.max(initial=0.0):
             return Domain(ends, wider)
     inward = np.nextafter(ranges.astype(np.float32), ranges[::-1].astype(np.float32))
+    for signal, ends in zip(problem.scheduling, inward.T.tolist(), strict=True):
+        if not signal.low <= min(ends) <= max(ends) <= signal.high:
+            raise UncertifiableError(
+                f"scheduling.{signal.name}.range: float32 has no value well inside it, and the model is not defined "
+                "or not convex just outside; widen it, or use a constant"
+            )
     return Domain(inward.astype(np.float64), stated)

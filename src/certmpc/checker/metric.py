@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.checker.domain import Domain
-from certmpc.errors import CertmpcError
+from certmpc.checker.domain import Domain, UncertifiableError
 from certmpc.problem import Problem
 from certmpc.problem.convexity import is_definite
 from certmpc.problem.qp import responses
@@ -15,10 +14,6 @@ from certmpc.problem.stage import Squares
 
 FLOAT64_ERROR = 2.0**-44  # 512 roundings in float64: of a sum of products, and of the model's own numbers
 _LEAST_PROVED = 0.25  # of W Hessian W', whose eigenvalues are 1 but for rounding
-
-
-class UncertifiableError(CertmpcError):
-    """No checker can be made for the problem. The message is the cause, without the file's name."""
 
 
 @dataclass(frozen=True)
