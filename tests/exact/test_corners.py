@@ -1,5 +1,6 @@
 """Problems made to break one premise of the certificate each."""
 
+import subprocess
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from certmpc import load_problem
 from certmpc.checker.metric import UncertifiableError
 from certmpc.checker.referee import Referee
 from certmpc.checker.sources import Checker
+from certmpc.codegen.sources import write_sources
 from certmpc.release.hostile import BUILDS
+from certmpc.zig import ZIG_CC
 
 
 def certified_truly(path, points, plan, build=BUILDS[0]):
@@ -63,3 +66,15 @@ def test_a_range_without_a_float32_at_which_the_cost_is_convex_is_refused(tmp_pa
     problem = cart(tmp_path, scheduling=scheduling, cost={"Q": ["1e12 * (0.1 + 2e-10 - q)", 1], "R": 0.1})
     with pytest.raises(UncertifiableError, match=r"scheduling\.q\.range"):
         Checker(problem)
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [(("-target", "x86-freestanding", "-mcpu=i686"), "excess precision"), (("-target", "avr-freestanding"), "32_bits")],
+)
+def test_targets_with_other_arithmetic_are_refused(tmp_path, target, cause):
+    inputs = {"force": {"bounds": [-1, "w + 0.7"], "range": [-1, 1]}}
+    problem = cart(tmp_path, inputs=inputs, disturbances={"w": {"range": [0, 1]}})
+    write_sources(Checker(problem).sources(), tmp_path)
+    command = [*ZIG_CC, *target, "-c", tmp_path / "cart_model.c", "-o", tmp_path / "model.o"]
+    assert cause in subprocess.run(command, capture_output=True, text=True, check=False).stderr
