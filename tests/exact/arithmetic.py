@@ -18,7 +18,10 @@ def precise():
 
 
 def exactly(floats):
-    return np.frompyfunc(Decimal, 1, 1)(np.asarray(floats, dtype=np.float64))
+    """Only a number as small as a subnormal has more digits than are kept."""
+    return np.frompyfunc(decimal.Context(prec=DIGITS).create_decimal_from_float, 1, 1)(
+        np.asarray(floats, dtype=np.float64)
+    )
 
 
 def zeros(*shape):

@@ -29,7 +29,7 @@ FUNCTIONS |= {"min": _choosing(min), "max": _choosing(max)}
 
 def shares(knots, x):
     """Of each knot's value in a table: linear between the knots, and held beyond them."""
-    knots = [Decimal(knot) for knot in knots]
+    knots = [Decimal(repr(knot)) for knot in knots]
     if x.is_nan():
         return [x] * len(knots)
     x = min(max(x, knots[0]), knots[-1])
@@ -60,7 +60,7 @@ def _parsed(text):
 
 
 class Scope:
-    """A number in the file stands for the nearest float64."""
+    """The names that an expression may use. A number stands for its decimal value."""
 
     def __init__(self, document, values):
         self.document, self.values = document, dict(values)
@@ -79,7 +79,7 @@ class Scope:
     def _value(self, node):
         match node:
             case ast.Constant(number):
-                return Decimal(number)
+                return Decimal(repr(number))
             case ast.Name(name):
                 if name not in self.values:
                     self.values[name] = self(self.named[name])

@@ -9,6 +9,7 @@ from exact.optimum import optimum
 
 CERTIFIED, BAD_INPUT, BAD_LIMITS = 0, 3, 4
 _CLOSE = Decimal("1e-5")  # relative: float32 need not tell two limits apart that are this close
+_SUBNORMAL = Decimal(2.0**-126)  # a previous input below this may count as 0, unless the plan has a gap
 _TINY, _HUGE = Decimal("1e-29"), Decimal("1e30")  # beyond these a limit may be flushed, or overflow on the way
 
 
@@ -72,8 +73,9 @@ class Judge:
             last = self.point.get(f"{name}_prev", ZERO)
             if tame and all(end.is_infinite() or abs(end) < _HUGE for end in (down, up, last)):
                 floor, ceiling = max(low, last + down), min(high, last + up)
-                may_stay = low < last < high and down <= 0 <= up and not 0 < abs(last) < _TINY and _apart(low, high)
-                if (_apart(floor, ceiling) or may_stay) and not down <= value - last <= up:
+                may_stay = low < last < high and down <= 0 <= up and _apart(low, high)
+                flushed = _SUBNORMAL if 0 < abs(last) < _SUBNORMAL else ZERO
+                if (_apart(floor, ceiling) or may_stay) and not down - flushed <= value - last <= up + flushed:
                     yield f"input: {name} moves from {last:.9e} to {value:.9e}, at rates [{down:.9e}, {up:.9e}]"
 
 

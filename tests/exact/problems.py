@@ -1,4 +1,4 @@
-"""Small random problem files. Each is a tame problem in the variables n_*, stated in other units about other origins."""
+"""Small random problem files. Each is tame in the variables n_*, but stated in other units and about other origins."""
 
 import numpy as np
 import yaml
@@ -36,13 +36,14 @@ class _Draw:
         self.inputs = [f"u{i}" for i in range(self.random.integers(1, 3))]
         names = [*self.states, *self.inputs, "w", "y0", "y1", "y2"]
         self.unit = {name: 10.0 ** self.pick(range(-5, 6)) if self.has("units") else 1.0 for name in names}
-        far = [name for name in names if self.has("origin") and self.maybe(0.7)]
+        far = [name for name in names if self.has("origin") and self.maybe(0.7) and name not in ("y1", "y2")]
         self.origin = {n: self.unit[n] * self.pick([-40, 293.15, 1000.3]) if n in far else 0.0 for n in names}
         self.cost_unit = 10.0 ** self.pick(range(-4, 5)) if self.has("units") else 1.0
         self.scheduled = bool(features & _NEED_SCHEDULING)
         self.factors = ["gain(q)"] * 3 * self.has("tables") + _NEW_FACTORS * self.has("functions")
         self.factors += _OLD_FACTORS * (self.has("scheduling") or self.has("preview"))
-        self.methods = [m for m in ("zoh", "tustin") if self.has(m)] or ["discrete", "euler", "rk4"]
+        explicit = ["discrete", "euler"] if self.has("rest") else ["discrete", "euler", "rk4"]
+        self.methods = [method for method in ("zoh", "tustin") if self.has(method)] or explicit
 
     def maybe(self, chance=0.5):
         return bool(self.random.random() < chance)

@@ -1,10 +1,14 @@
 """A problem file, with points and candidate plans to put before its checker."""
 
+import tempfile
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 
 import numpy as np
+import pytest
 from exact.judge import Judge
+from exact.problems import FEATURES, features_of, write_random_problem
 from exact.reading import Reading
 
 from certmpc import load_problem, solve
@@ -12,6 +16,8 @@ from certmpc.checker.referee import Referee
 from certmpc.checker.sources import Checker
 from certmpc.release.hostile import BUILDS
 
+ALONE, TOGETHER = tuple(range(len(FEATURES))), (28, 29, 30, 31, 32, 33)
+SEEDS = [*TOGETHER, *(pytest.param(seed, marks=pytest.mark.slow) for seed in ALONE)]
 _ORDINARY, _HOSTILE = 6, 12
 _SPECIAL = [0.0, 0.0, 1e-45, -1e-45, 1e-39, -1e-39, 2e-38, -2e-38]
 _TIGHTENINGS = (0.0, 0.02, 1.0, 4.0)
@@ -95,6 +101,12 @@ class Trial:
         bounded = sum(int(np.isfinite(steps.gap).sum()) for steps in answers)
         certified = sum(int(steps.certified.sum()) for steps in answers)
         return Verdict(len(numbers) * len(answers), bounded, certified, faults)
+
+
+@cache
+def drawn(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        return Trial(write_random_problem(Path(folder), seed, features_of(seed)), seed)
 
 
 def _sprinkled(random, values, special):
