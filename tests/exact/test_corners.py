@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from exact.judge import Judge
 from exact.reading import Reading
+from exact.trial import drawn
 from support import cart, write_problem
 
 from certmpc import load_problem
@@ -59,6 +60,12 @@ def test_subnormal_scheduling_cannot_turn_a_plant_at_rest_outward(tmp_path):
     )
     points = [{"v": 1, "grip": grip} for grip in (0.0, 1e-40, -1e-40)]
     assert certified_truly(path, points, 0.0, BUILDS[2]) == [True, True, False]
+
+
+def test_the_optimiser_leaves_the_test_at_rest_exact():
+    trial = drawn(194)  # a constant state with a bound at 0, where clang would compare floats in place of bits
+    assert any(-1e-38 < x < 0 for x in trial.points[:, 0])
+    assert trial.verdict(build=2).faults == []
 
 
 def test_a_range_without_a_float32_at_which_the_cost_is_convex_is_refused(tmp_path):
