@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from certmpc.console import exit_code_of, say, warn
-from certmpc.errors import InputError
+from certmpc.errors import CertmpcError, InputError
 
 
 def init(directory: Path, problem: Path | None) -> None:
@@ -95,6 +95,26 @@ def stress(bundle: Path, points: int, hostile: bool, seed: int) -> int:
     tally = monte_carlo(loaded, distribution, points, (claim["t_p"], claim["t_d"]), seed)
     say(json.dumps(tally.table(), indent=2))
     return int(tally.false > 0)
+
+
+def prove(bundle: Path, timeout: float) -> None:
+    """Prove with Frama-C that a bundle's trusted C has no undefined behaviour, and keeps `u` within constant bounds."""
+    from certmpc.checker import frama_c, proof
+    from certmpc.codegen.sources import read_sources
+    from certmpc.release.bundle import load_bundle
+
+    if not 0 < timeout <= 1e6:
+        raise InputError(f"--timeout must be above 0 and at most 1e6 seconds, found {timeout:g}")
+    loaded = load_bundle(bundle)
+    if not frama_c.is_installed():
+        say(f"{bundle}: SKIPPED, nothing is proved: {frama_c.PROGRAM} is not on the PATH (Debian: frama-c-base)")
+        return
+    try:
+        proved = proof.prove(loaded.problem, read_sources(bundle), timeout)
+    except CertmpcError as error:
+        raise CertmpcError(f"{bundle}: {error}") from None
+    say("\n  ".join([f"{bundle}: proved, for any parameters and any output of the policy and the backup:", *proved]))
+    say("\n  ".join(["not part of this proof:", *proof.left_out(loaded.problem)]))
 
 
 def promote(bundle: Path | None) -> None:
@@ -187,6 +207,7 @@ def parser() -> argparse.ArgumentParser:
     stressing.add_argument("--points", type=int, default=1_000_000, help="default: %(default)s")
     stressing.add_argument("--hostile", action="store_true", help="extreme values, other arithmetic and flipped bits")
     stressing.add_argument("--seed", type=int, default=0)
+    command(prove, "bundle").add_argument("--timeout", type=float, default=600, help="seconds; default: %(default)s")
     command(promote).add_argument("bundle", type=Path, nargs="?", metavar="BUNDLE")
     command(rollback).add_argument("--to", type=int, metavar="VERSION", help="default: the one before")
     command(versions)

@@ -8,4 +8,5 @@ margins              the bound on all rounding errors
 limits, rest         the exact tests: of the inputs' limits, and of a plant at rest on a bound
 model                the scheduled coefficients in C
 sources, templates   the trusted files
+proof, frama_c       the proof that those have no undefined behaviour, and keep u within its bounds
 """
