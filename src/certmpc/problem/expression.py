@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -118,7 +119,9 @@ class _Parser:
         if not self.take("("):
             return Expression("name", name)
         if name not in FUNCTIONS and name not in self.tables:
-            raise ExpressionError(f"'{name}' is not a function; there are {', '.join([*FUNCTIONS, *self.tables])}")
+            known = [*FUNCTIONS, *self.tables]
+            hint = "".join(f"; did you mean '{near}'?" for near in difflib.get_close_matches(name, known, 1))
+            raise ExpressionError(f"'{name}' is not a function; there are {', '.join(known)}{hint}")
         return Expression("call", name, self.arguments(name, depth))
 
     def arguments(self, function: str, depth: int) -> tuple[Expression, ...]:
