@@ -158,7 +158,7 @@ def test_the_hostile_test_finds_nothing(name):
     ("name", "pattern", "replacement"),
     [
         ("icc", r"squares \+= [^;]*;", ""),
-        ("icc", r"if \(!\(icc_abs\(rate\) < [^)]*\)\)", "if (0)"),
+        ("icc", r"if \(!\(icc_abs\(now\[\d\] - before\[\d\]\) < [^)]*\)\)", "if (0)"),
         ("icc", r"bound <= allowance", "!(bound > allowance)"),
         ("masses", r"if \(!\(margin <= -excess\)\)", "if (0)"),
     ],

@@ -7,6 +7,7 @@ import pytest
 from certmpc import load_bundle
 from certmpc.checker.sources import Checker
 from certmpc.codegen.sources import write_sources
+from certmpc.controller import controller_sources
 from certmpc.guarantee.apriori import basis_samples, perceptron_samples
 from certmpc.policy.structure import Structure
 from certmpc.release.budgets import Budgets
@@ -18,9 +19,10 @@ LEVELS = 0.1, 0.005  # half of the bundle's epsilon and beta
 
 @pytest.fixture
 def bundle(released):
-    """With the trusted files that this certmpc generates."""
+    """With the C that this certmpc generates around its network."""
     bundle = load_bundle(released / "deploy" / "firmware" / "cart")
-    write_sources(Checker(bundle.problem).sources(), bundle.folder)
+    structure = Structure.from_json(bundle.manifest["policy"]["structure"])
+    write_sources(controller_sources(Checker(bundle.problem), structure), bundle.folder)
     return bundle
 
 
