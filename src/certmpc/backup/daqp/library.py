@@ -35,7 +35,7 @@ def daqp_sources(name: str, soft: bool) -> dict[str, str]:
     files = distribution()
 
     def adapted(text: str) -> str:
-        text = text.replace("DAQP_H\n", "DAQP_LDP_H\n")  # the guard of a controller that is itself named daqp
+        text = re.sub(r"(?<=\w)_H\b", "_H_", text)  # any name that ends in _H is some controller's header guard
         text = text.replace("(size_t)(id-ms)*n", "(id-ms)*n")  # its one warning under -Wconversion
         return _FUNCTION.sub(f"{name}_", text)
 
