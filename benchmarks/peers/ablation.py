@@ -23,22 +23,25 @@ def without_network(bundle: Bundle, checker: Checker, data: Points) -> list[Entr
     if structure.dual == "network":
         structure = replace(structure, priced_rows=(), price_scales=())  # no code reads the outputs, either
     probe = Probe(checker, structure)
-    zeros = {role: np.zeros((len(data), size), np.float32) for role, size in probe.networks.items()}
-    own = np.count_nonzero(~bundle(data.points).certified)
+    zeros, own = probe.zeros(len(data)), np.count_nonzero(~bundle(data.points).certified)
 
     @cache
-    def backups(refinements: int) -> int:
-        return int(np.count_nonzero(~probe(data.points, zeros, refinements, structure.tightening).certified))
+    def at(refinements: int) -> tuple[int, Structure]:
+        """The fewest backup calls among the policy's variants, and that variant."""
+        variants = structure.policy.variants(replace(structure, refinements=refinements))
+        calls = [int(np.count_nonzero(~probe.run(data.points, zeros, variant)[0].certified)) for variant in variants]
+        return min(calls), variants[calls.index(min(calls))]
 
     most = max(structure.refinements, 1)
-    while backups(most) > own and most < _MOST_REFINEMENTS:
+    while at(most)[0] > own and most < _MOST_REFINEMENTS:
         most *= 2
-    allowed = max(own, backups(most))
-    needed = bisect_left(range(most), True, key=lambda refinements: backups(refinements) <= allowed)
+    allowed = max(own, at(most)[0])
+    needed = bisect_left(range(most), True, key=lambda refinements: at(refinements)[0] <= allowed)
 
     def entrant(label: str, refinements: int) -> Entrant:
-        setting = f"{refinements} refinements; {backups(refinements):,} backups in {len(data):,}, against {own:,}"
-        return Entrant(label, setting, problem, _sources(checker, replace(structure, refinements=refinements)))
+        backups, variant = at(refinements)
+        setting = f"{refinements} refinements; {backups:,} backups in {len(data):,}, against {own:,}"
+        return Entrant(label, setting, problem, _sources(checker, variant))
 
     reach = "same backup rate" if allowed == own else "its least backup rate"
     return [entrant("no network, same refinements", structure.refinements), entrant(f"no network, {reach}", needed)]

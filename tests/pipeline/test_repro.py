@@ -92,4 +92,5 @@ def test_a_sweep_that_certifies_nothing_says_what_to_change(project):
     configure(project, {"params.yaml": {"policy": "from_dual"}, "conf/sweep/default.yaml": hopeless})
     output = stage(project, "sweep", ok=False)
     assert "no candidate certifies" in output
+    assert "The policy is at fault: exact solutions are certified at 100.000% of the points" in output
     assert all(text in output for text in ("width   1, depth 1", "raise t_max", "raise epsilon"))
