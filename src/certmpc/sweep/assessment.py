@@ -60,7 +60,7 @@ class Assessor:
 
     @cached_property
     def trial(self) -> Trial:
-        """Of the cheapest kind of policy that could certify with perfect networks; else of the one that comes nearest."""
+        """Of the cheapest kind of policy that could certify with perfect networks, or else comes nearest."""
         choice, validation, trials = self.project.config.policy, self.examples("validation"), []
         for policy in ranked_policies(self._train, choice.plan, choice.dual, self._cost_model):
             trials.append(Trial(self.checker, policy.structure(self._train, choice.dual), validation, self._demands))

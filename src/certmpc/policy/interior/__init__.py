@@ -45,7 +45,7 @@ class Interior:
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         """The network starts each kind of row that ever binds."""
-        binds = examples.solutions.multipliers.any(axis=0)
+        binds = np.count_nonzero(examples.solutions.multipliers, axis=0)
         started = tuple(i for i, row in enumerate(stage_rows(examples.problem)) if binds[row.numbers].any())
         return Structure(self.name, "network", False, (), (), started, (), 0)
 

@@ -21,7 +21,8 @@ from certmpc.problem.stage import LinearMap
 class Row:
     """A row of each step. `number` is its place among all rows in C, and `numbers` (T,) the same at each step.
 
-    `first_side` is the place of its sides in a stage. `signs` has 1 for an upper limit and -1 for a lower one. `constraint` is None for an input's own row.
+    `first_side` is the place of its sides in a stage. `signs` has 1 for an upper limit and -1 for a lower one.
+    `constraint` is None for an input's own row.
     """
 
     label: str
@@ -81,7 +82,7 @@ class StageForm:
     @property
     def transition(self) -> list[list[Value]]:
         """F, (nz, nz + nu)."""
-        unit = np.eye(self.nz + self.nu).tolist()
+        unit: list[list[Value]] = np.eye(self.nz + self.nu).tolist()
         older = [unit[self._place(i, age - 1)] for i, age in self.memory]
         return [self.on_step(row) for row in in_c(self.problem.dynamics)] + older
 

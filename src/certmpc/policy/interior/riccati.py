@@ -100,10 +100,9 @@ class Passes:
         for j, column in enumerate(self.columns):
             product = block.apply(f"PF_{j}", hessian, column)
             for i in range(j, len(self.columns)):
-                on_step.hessian[i, j] += zip(self.columns[i], product, strict=True)
+                products = [*on_step.hessian[i, j], *zip(self.columns[i], product, strict=True)]
+                on_step.hessian[i, j] = [(block.sum(f"H_{i}_{j}", products), 1.0)]
             on_step.gradient[j] += zip(column, gradient, strict=True)
-            entries = {(i, j): on_step.hessian[i, j] for i in range(j, len(self.columns))}
-            on_step.hessian.update({key: [(block.sum(f"H_{key[0]}_{j}", own), 1.0)] for key, own in entries.items()})
         hessian, gradient = _unpacked(on_step.summed(block, "H", "h"), nz + form.nu)
 
         block.label("Minimise over the input.")
@@ -118,10 +117,10 @@ class Passes:
         """The same recursion for another gradient, with the stored factors."""
         form, block, nz = self.form, Block(self.constants), self.form.nz
         to_go, on_step = Quadratic.of(nz), Quadratic.of(nz + form.nu)
-        for row, factor in zip(form.rows, self.sides.corrected(block), strict=True):
+        for row, centring in zip(form.rows, self.sides.corrected(block), strict=True):
             on_next = form.is_on_next(row.entries)
             slope = form.on_next(row.entries) if on_next else form.on_step(row.entries)
-            (to_go if on_next else on_step).add(slope, [0.0] * len(slope), factor)
+            (to_go if on_next else on_step).add(slope, [0.0] * len(slope), centring)
         ahead = [block.sum(f"ahead_{i}", [(Symbol(f"p[{i}]"), 1.0), *own]) for i, own in enumerate(to_go.gradient)]
         pairs = enumerate(zip(self.columns, on_step.gradient, strict=True))
         gradient = [block.sum(f"h_{j}", [*own, *zip(column, ahead, strict=True)]) for j, (column, own) in pairs]

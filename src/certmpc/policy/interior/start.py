@@ -110,7 +110,7 @@ def distances(examples: Examples, structure: Structure, features: Array) -> Dist
         roll_out(problem, examples.points, examples.solutions.plan).values,
         row_limits(problem, examples.points),
     )
-    scales, before, exact = row_scales(problem), [], []
+    scales, before, exact = row_scales(problem), list[Array](), list[Array]()
     signs = np.zeros((len(view.rows), sum(len(row.sides) for row in view.rows)), dtype=np.float32)
     for i, row in enumerate(view.rows):
         counts = (scales[row.numbers] > 0) & (np.diff(row.numbers, prepend=-1) > 0)
