@@ -9,7 +9,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.checker.domain import Domain
 from certmpc.checker.limits import InputCheck, InputLimits, signed_multiplier
-from certmpc.checker.margins import Margins
+from certmpc.checker.margins import SAFETY, Margins
 from certmpc.checker.metric import Metric
 from certmpc.checker.passes import MULTIPLIERS, Passes
 from certmpc.checker.printing import PassCode, StepNames, at_last_step, pass_code
@@ -88,6 +88,17 @@ class Split:
 
 
 @dataclass(frozen=True)
+class RecursionView:
+    """For recursion.c.j2: its statements with their table, and what each entry of p adds to `noise`."""
+
+    statements: list[Statement]
+    table: Array
+    size: int
+    noise_weights: dict[int, str]
+    stretch_squared: str
+
+
+@dataclass(frozen=True)
 class GapView:
     code: PassCode
     first_state: str
@@ -109,7 +120,8 @@ class GapView:
     least_noise: str
     sums: Sums
     scales: list[str] | None
-    whitening: TiledTriangle
+    whitening: TiledTriangle | None
+    recursion: RecursionView | None
     small_noise: Split
     large_noise: Split
     sum_factor: str
@@ -129,7 +141,11 @@ def gap_view(
     n_rows = len(problem.rows) - problem.n_input_rows
     row_margins = np.column_stack([margins.row_factor, margins.row_offset])
     scales = np.diag(metric.whitening)
-    by_step = metric.diagonal and not limits.blocked and np.array_equal(scales, np.tile(scales[:nu], problem.horizon))
+    by_step = (
+        metric.diagonal
+        and not (limits.blocked or metric.recursion)
+        and np.array_equal(scales, np.tile(scales[:nu], problem.horizon))
+    )
     sum_factor = 1.0 + float(gamma(2 * len(problem.rows) + 32))  # two terms a row, and a few roundings in each
 
     def split(t: float) -> Split:
@@ -156,13 +172,23 @@ def gap_view(
         least_noise=at_least(margins.noise[ONE]),
         sums=_sums(problem, passes, margins),
         scales=[literal(scale) for scale in scales[:nu]] if by_step else None,
-        whitening=tiled_triangle(metric.whitening),
+        whitening=None if by_step or metric.recursion else tiled_triangle(metric.whitening),
+        recursion=_recursion(metric),
         small_noise=split(1 / SPLIT),
         large_noise=split(_WIDE_SPLIT),
         sum_factor=at_least(sum_factor),
         lower_bound=_lower_bound(problem, passes, domain, row_margins[n_rows:]) if problem.t_rel else None,
         t_max=at_most(problem.t_max * _SHORT if problem.t_rel else problem.t_max),
     )
+
+
+def _recursion(metric: Metric) -> RecursionView | None:
+    if not metric.recursion:
+        return None
+    weights = SAFETY * metric.stretch * metric.recursion.errors().on_carried
+    noise = {i: at_least(weight) for i, weight in enumerate(weights) if weight}
+    stretch = at_least(metric.stretch**2 * (1 + 2 * UNIT_ROUNDOFF))
+    return RecursionView(*metric.recursion.printed, len(weights), noise, stretch)
 
 
 def _constraint(problem: Problem, j: int, rest: Mapping[tuple[int, int], RestTest]) -> ConstraintCheck:

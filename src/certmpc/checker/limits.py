@@ -189,6 +189,14 @@ def constant_reach(entry: Input, side: str) -> float | None:
     return rate - shortfall if shortfall < _SMALL_SHORTFALL * rate else None
 
 
+def usual_shortfall(entry: Input, down: float, up: float) -> float:
+    """A little more than clipping takes off the input's rate. `down` and `up` are the sizes of limits that vary."""
+    rate = max(size for size in (abs(entry.down), abs(entry.up), down, up) if size < math.inf)
+    ends = (entry.lower, entry.upper, entry.past[0].low, entry.past[0].high)
+    largest = max(abs(end) for end in ends if math.isfinite(end)) + 2 * rate
+    return 1.5 * (SHORTFALL_OF_RATE * rate + SHORTFALL_OF_INPUT * largest)
+
+
 def _all(tests: list[str | None]) -> str:
     present = [test for test in tests if test]
     return present[0] if len(present) == 1 else " && ".join(f"({test})" for test in present)

@@ -129,8 +129,13 @@ def _last_roundings(trace: Trace, metric: Metric, rows: Array) -> Array:
     problem, n = trace.problem, len(metric.whitening)
     weights = np.zeros((1 + len(rows), len(trace)))
     residuals = trace.nodes("residual", problem.n_inputs, problem.first_steps.tolist()).ravel()
-    weights[0, residuals] = gamma(n + 1) * np.linalg.norm(metric.whitening, axis=0) + n * UNDERFLOW
-    weights[0, trace.one] = UNDERFLOW * (3.0 * n * n + np.abs(metric.whitening).sum())
+    if metric.recursion:
+        errors = metric.recursion.errors()
+        weights[0, residuals] = metric.stretch * errors.on_residual
+        weights[0, trace.one] = metric.stretch * errors.constant
+    else:
+        weights[0, residuals] = gamma(n + 1) * np.linalg.norm(metric.whitening, axis=0) + n * UNDERFLOW
+        weights[0, trace.one] = UNDERFLOW * (3.0 * n * n + np.abs(metric.whitening).sum())
     weights[1 + np.arange(len(rows)), rows] = _ROUNDED_BOUND
     shifts = [abs(c.shift) for k in range(problem.horizon) for c in problem.constraints_at(k)]
     weights[1 : 1 + len(shifts), trace.one] = FLOAT64_ERROR * np.array(shifts)

@@ -1,34 +1,39 @@
 """The metric M <= Hessian in which the checker measures the Lagrangian's gradient, with a proof of that order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.checker.domain import Domain, UncertifiableError
+from certmpc.checker.recursion import Recursion, riccati_recursion
 from certmpc.problem import Problem
 from certmpc.problem.convexity import is_definite
 from certmpc.problem.qp import responses
-from certmpc.problem.stage import Squares
+from certmpc.problem.stage import LinearMap, Squares
 
 FLOAT64_ERROR = 2.0**-44  # 512 roundings in float64: of a sum of products, and of the model's own numbers
+_ALWAYS_DENSE = 32  # variables, up to which a dense W is cheap enough
 _LEAST_PROVED = 0.25  # of W Hessian W', whose eigenvalues are 1 but for rounding
 
 
 @dataclass(frozen=True)
 class Metric:
-    """r' Hessian^-1 r <= |W r|^2 on the whole domain, for the lower triangular W = `whitening`, (n, n).
+    """r' Hessian^-1 r <= |W r|^2 on the whole domain, for W = `whitening`, (n, n).
 
-    If `complete`, M has the outputs' part of the Hessian too, and else only what R and R_rate give.
+    W is lower triangular, or `stretch` times what a `recursion` gives. If `complete`, M has the outputs' part of
+    the Hessian too, and else only what R and R_rate give.
     """
 
     whitening: Array
     complete: bool
+    recursion: Recursion | None = None
+    stretch: float = 1.0
 
     @property
     def diagonal(self) -> bool:
-        return not np.tril(self.whitening, -1).any()
+        return np.count_nonzero(self.whitening) == len(self.whitening)
 
 
 def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metric:
@@ -37,10 +42,11 @@ def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metri
     constant = not any(matrix[:, problem.stack.moving].scheduled for matrix in slopes)
     for complete in (True, False) if constant else (False,):
         with np.errstate(all="ignore"):
-            whitening = _inverse_root(problem, domain, complete)
-            least = _least_eigenvalue(problem, domain, transitions, complete, whitening)
-        if least >= _LEAST_PROVED:
-            return Metric(whitening / np.sqrt(min(least, 1.0)), complete)
+            for metric in _candidates(problem, domain, complete):
+                least = _least_eigenvalue(problem, domain, transitions, complete, metric.whitening)
+                if least >= _LEAST_PROVED:
+                    stretch = min(least, 1.0) ** -0.5
+                    return replace(metric, whitening=stretch * metric.whitening, stretch=stretch)
     if constant:
         raise UncertifiableError(
             "cost: the Hessian's curvature cannot be proved: the plant grows too fast over the horizon, or a "
@@ -73,18 +79,31 @@ def _responses(problem: Problem, complete: bool, directions: Array) -> Iterator[
         yield response[0]
 
 
-def _inverse_root(problem: Problem, domain: Domain, complete: bool) -> Array:
+def _candidates(problem: Problem, domain: Domain, complete: bool) -> list[Metric]:
+    """Not yet proved, the cheapest first."""
+    nu, effort = problem.n_inputs, domain.least(problem.effort.weight)
+    if not complete and not is_definite(effort[:nu, :nu] + effort[nu:, nu:]):
+        return []
+    factors = [
+        [LinearMap.fixed(weight_root(domain.least(s.weight)) @ s.errors.constant) for s in _kept(problem, complete, k)]
+        for k in range(problem.horizon)
+    ]
+    dense = Metric(_inverse_root(problem, factors, complete), complete)
+    if problem.n_free <= _ALWAYS_DENSE or (dense.diagonal and problem.n_moves == problem.horizon):
+        return [dense]
+    recursion = riccati_recursion(problem, factors, complete)
+    if recursion is None or recursion.products > problem.n_free**2 / 2:
+        return [dense]
+    return [Metric(recursion.whitening, complete, recursion), dense]
+
+
+def _inverse_root(problem: Problem, factors: list[list[LinearMap]], complete: bool) -> Array:
     """By QR of the weighted errors' slopes, which loses half as many digits as Cholesky's factorisation of M."""
     from scipy.linalg import solve_triangular
 
-    n, nu, effort = problem.n_free, problem.n_inputs, domain.least(problem.effort.weight)
-    if not complete and not is_definite(effort[:nu, :nu] + effort[nu:, nu:]):
-        return np.full((n, n), np.nan)
-    slopes = [
-        weight_root(domain.least(squares.weight)) @ squares.errors.constant[:, problem.stack.moving] @ response
-        for k, response in enumerate(_responses(problem, complete, np.eye(n)))
-        for squares in _kept(problem, complete, k)
-    ]
+    n, moving = problem.n_free, problem.stack.moving
+    steps = zip(factors, _responses(problem, complete, np.eye(n)), strict=True)
+    slopes = [factor.constant[:, moving] @ response for own, response in steps for factor in own]
     factor = np.vstack(slopes)
     if np.all(np.count_nonzero(factor, axis=1) <= 1):
         return np.diag(np.linalg.norm(factor, axis=0) ** -1.0)

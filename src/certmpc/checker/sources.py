@@ -109,7 +109,26 @@ class Checker:
         With enough tolerance it aims as far outside, where a binding row adds nothing to the gap.
         """
         rows, room = self.problem.rows, tightening * self.typical_margins
-        return np.asarray(np.minimum(np.maximum(-room, room - rows.tolerance), (rows.upper - rows.lower) / 2))
+        inward = np.maximum(-room, room - rows.tolerance) + self._rate_room
+        return np.asarray(np.minimum(inward, (rows.upper - rows.lower) / 2))
+
+    @cached_property
+    def _rate_room(self) -> Array:
+        """(m,): what clipping takes off a rate. It moves a whole run of steps one way, and a metric that lacks the
+        outputs charges dearly for that, so a plan should then aim short of its rates."""
+        problem, room = self.problem, np.zeros(len(self.problem.rows))
+        if not self.metric.complete:
+            sizes = np.maximum(
+                np.abs(self.domain.least(problem.limit_map)), np.abs(self.domain.most(problem.limit_map))
+            )
+            signals = [max(abs(s.low), abs(s.high)) for s in problem.disturbances + problem.references]
+            varying = dict(zip(problem.varying_limits, sizes @ [*signals, 1.0], strict=True))
+            shortfalls = [
+                limits.usual_shortfall(problem.inputs[i], varying.get((i, "down"), 0.0), varying.get((i, "up"), 0.0))
+                for i in problem.rated
+            ]
+            room[problem.n_free : problem.n_input_rows] = np.tile(shortfalls, problem.n_moves)
+        return room
 
     def sources(self) -> dict[str, str]:
         """File names and contents."""

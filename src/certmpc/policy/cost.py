@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 
-_EASY_BYTES = 64_000  # of ROM, and of RAM: beyond this, size counts against a policy
+_EASY_BYTES = 64_000  # of ROM, and of RAM: beyond this, size counts steeply against a policy
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Estimate:
     @property
     def weighted(self) -> float:
         """What `plan: auto` compares."""
-        return self.instructions * max(1.0, self.rom / _EASY_BYTES, self.ram / _EASY_BYTES) ** 2
+        return self.instructions * max(1.0, self.rom / _EASY_BYTES, self.ram / _EASY_BYTES) ** 4
 
 
 @dataclass(frozen=True)

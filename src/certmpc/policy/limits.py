@@ -35,7 +35,8 @@ def aimed_limits(tuning: Tuning) -> tuple[Array, Array]:
     return problem.rows.lower - origins + tuning.inward, problem.rows.upper - origins - tuning.inward
 
 
-def varying_limits(problem: Problem) -> list[VaryingLimit]:
+def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:
+    """`inward` (m,) moves those of the rates."""
     found = []
     for number, (i, side) in enumerate(problem.varying_limits):
         end, value = "lower" if side in ("lower", "down") else "upper", f"limits[{number}].clip"
@@ -43,7 +44,9 @@ def varying_limits(problem: Problem) -> list[VaryingLimit]:
             origin = problem.origin[problem.stack["u"]][i]
             found.append(VaryingLimit(f"(move * N_INPUTS) + {i}", end, plus(value, -origin)))
         else:
-            found.append(VaryingLimit(f"N_FREE + (move * N_RATES) + {problem.rated.index(i)}", end, value))
+            place = problem.rated.index(i)
+            room = inward[problem.n_free + place] * (1 if end == "lower" else -1)
+            found.append(VaryingLimit(f"N_FREE + (move * N_RATES) + {place}", end, plus(value, room)))
     return found
 
 

@@ -67,7 +67,7 @@ def active_set_view(tuning: Tuning) -> ActiveSetView:
         has_constraints=bool(problem.constraints),
         rated=problem.rated,
         tunable=tuning.tunable,
-        varying=varying_limits(problem),
+        varying=varying_limits(problem, np.zeros(len(rows))),
         limits_entry="move" if tuning.checker.limits.previewed else "0",
         copies_limits=tuning.tunable or bool(problem.varying_limits),
         coupling=None if problem.scheduled else _coupling(problem),

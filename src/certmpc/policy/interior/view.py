@@ -61,6 +61,7 @@ class InteriorView:
     constants: list[float]
     network: StartView | None
     centring: str
+    settles: bool
     refinements: str
     t_max: float
     t_rel: float
@@ -96,7 +97,7 @@ def interior_view(tuning: Tuning) -> InteriorView:
         has_linear_penalties=bool(problem.rows.linear.any()),
         by_blocks=problem.n_moves < problem.horizon,
         move=names.move("k"),
-        varying=varying_limits(problem),
+        varying=varying_limits(problem, tuning.inward),
         limits_entry="move" if tuning.checker.limits.previewed else "0",
         tunable=tuning.tunable,
         input_origins=input_origins(problem),
@@ -114,6 +115,7 @@ def interior_view(tuning: Tuning) -> InteriorView:
         multipliers=passes.by_sides(passes.sides.handed_over),
         constants=list(passes.constants.values) or [0.0],
         network=start_view(problem, tuning.structure) if tuning.structure.priced_rows else None,
+        settles=not tuning.checker.metric.complete,
         centring=tuning.centring,
         refinements=tuning.refinements,
         t_max=problem.t_max,
