@@ -19,6 +19,7 @@ from certmpc.policy import fitting_policies
 from certmpc.project import instantiate
 
 NAME = "Zq"
+DAQP_MEMBERS = {"iter_limit", "time_limit"}  # of its structs, which have a name space of their own
 _NOT_CODE = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\\n])*"|#\s*include[^\n]*', re.DOTALL)
 
 
@@ -58,7 +59,7 @@ def test_no_private_identifier_ends_like_a_prefixed_one(tmp_path):
         if not word.upper().startswith(f"{NAME.upper()}_")
         and (word.endswith(tuple(lower)) or (word.isupper() and word.endswith(tuple(upper))))
     }
-    assert not clashes
+    assert not clashes - DAQP_MEMBERS, " ".join(sorted(clashes))
 
 
 @pytest.mark.parametrize("name", ["soft", "row", "N", "certmpc", "daqp"])

@@ -54,7 +54,8 @@ def test_check_names_the_cause_and_each_of_its_settings_works(tmp_path, capsys, 
     for setting in settings:
         problem = cart(tmp_path, **with_setting(changes, setting))
         points = uniform(problem, 2000, seed=1)
-        solutions, steps = solve(problem, points), Controller(problem, untrained_sources(problem))(points)
+        sources = untrained_sources(problem, "interior")  # the sweep turns to it where no cheaper policy is enough
+        solutions, steps = solve(problem, points), Controller(problem, sources)(points)
         assert survey(problem, "file", ALLOWED).reachable, setting
         assert steps.certified[solutions.feasible].mean() >= 1 - 2 * ALLOWED, setting
         assert not judge(problem, points, solutions.cost, steps).false.any(), setting
