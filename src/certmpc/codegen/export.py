@@ -10,7 +10,6 @@ import torch
 
 from certmpc.arrays import Array
 from certmpc.errors import CertmpcError
-from certmpc.policy.networks import evaluate
 
 _AGREEMENT = 1e-3  # of an output's largest value; float32 sums in another order differ by far less
 
@@ -24,7 +23,9 @@ def export_onnx(network: torch.nn.Module, features: Array) -> onnx.ModelProto:
         torch.onnx.export(network, example, content, dynamo=False, input_names=["features"])  # type: ignore[arg-type]
     model = onnx.load_from_string(content.getvalue())
     onnx.checker.check_model(model)
-    require_agreement("ONNX Runtime", run_onnx(model, features), "Torch", evaluate(network, features))
+    require_agreement(
+        "ONNX Runtime", run_onnx(model, features), "Torch", network(torch.as_tensor(features)).numpy(force=True)
+    )
     return model
 
 
