@@ -1,4 +1,4 @@
-"""Whole controllers for the random problems, with the active-set policy."""
+"""Whole controllers for the random problems, with each policy that suits them all."""
 
 import numpy as np
 import pytest
@@ -14,9 +14,10 @@ _WELL_SCALED = 1e4  # J* over t_max, up to which a policy in float32 should near
 @pytest.mark.parametrize(
     "seed", [TOGETHER[0], *(pytest.param(s, marks=pytest.mark.slow) for s in TOGETHER[1:] + ALONE)]
 )
-def test_the_controller_compiles_cleanly_and_certifies_truly(seed):
+@pytest.mark.parametrize("plan", ["dual", "interior"])
+def test_the_controller_compiles_cleanly_and_certifies_truly(seed, plan):
     trial = drawn(seed)
-    controller = Controller(trial.problem, untrained_sources(trial.problem, "dual"), STRICT)
+    controller = Controller(trial.problem, untrained_sources(trial.problem, plan), STRICT)
     assert trial.judged(np.arange(len(trial.points)), [controller(trial.points)]).faults == []
 
     points = uniform(trial.problem, 200)

@@ -67,6 +67,9 @@ class Passes:
         z, u = [*symbols("before->next", form.nx), *past], symbols("stage->u", form.nu)
         stack = form.stacked(z, u, symbols("stage->next", form.nx), signals=True)
 
+        zeros = form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, signals=True)
+        drift = block.apply("drift", in_c(self.problem.dynamics), zeros)
+
         block.label("Replace each row by a weight and a slope.")
         models = list(zip(form.rows, self.sides.linearised(block, stack), strict=True))
 
@@ -74,7 +77,7 @@ class Passes:
         stored = symbols("to_go->hessian", len(triangle(nz))) + symbols("to_go->gradient", nz)
         to_go = Quadratic.of(nz, stored)
         on_step = Quadratic.of(nz + form.nu)
-        self._add_tracking(block, stack, to_go, on_step)
+        self._add_tracking(block, stack, drift, to_go, on_step)
         self._add_squares(block, "effort", self.problem.effort, stack, on_step)
         linear = in_c(self.problem.linear_cost)[0]
         terms = [(linear, (0.0, 1.0))] + [(row.entries, model) for row, model in models]
@@ -88,9 +91,6 @@ class Passes:
         hessian, gradient = _unpacked(to_go.summed(block, "P", "p"), nz)
 
         block.label("The first pass starts from zeros, which the signals' part of the dynamics leaves.")
-        drift = block.apply(
-            "drift", in_c(self.problem.dynamics), form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, True)
-        )
         shifted = partial(
             Block.apply, name="drifted", matrix=hessian, vector=[*drift, *[0.0] * len(past)], start=gradient
         )
@@ -172,10 +172,13 @@ class Passes:
         write(block)
         return block.text()
 
-    def _add_tracking(self, block: Block, stack: Vector, to_go: Quadratic, on_step: Quadratic) -> None:
+    def _add_tracking(self, block: Block, stack: Vector, drift: Vector, to_go: Quadratic, on_step: Quadratic) -> None:
         problem = self.problem
         on_next = all(map(self.form.is_on_next, in_c(problem.tracking.errors)))
         total = to_go if on_next else on_step
+        if not on_next:  # the errors are then taken by (z, u), and need the next state that those lead to
+            following, stack = stack[problem.stack["next"]], list(stack)
+            stack[problem.stack["next"]] = block.either("reached", "barrier == 0", lambda _: drift, lambda _: following)
         if problem.terminal_tracking is problem.tracking:
             self._add_squares(block, "error", problem.tracking, stack, total)
             return
