@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -39,12 +39,31 @@ class Constants:
         return f"constants[{self.values.setdefault(float(np.float32(value)), len(self.values))}]"
 
 
+@dataclass(frozen=True)
+class _Branches:
+    """An if and an else. Each gives its own expression to each of the `results` that is read afterwards."""
+
+    condition: str
+    blocks: tuple["Block", "Block"]
+    results: dict[str, tuple[str, str]]
+
+    def text(self, read: Collection[str]) -> str:
+        results = {name: pair for name, pair in self.results.items() if name in read}
+        then, otherwise = (
+            textwrap.indent(block.text([f"{name} = {pair[i]};" for name, pair in results.items()]), "    ")
+            for i, block in enumerate(self.blocks)
+        )
+        declarations = "".join(f"float {name};\n" for name in results)
+        alternative = f" else {{\n{otherwise}\n}}" if otherwise else ""
+        return f"{declarations}if ({self.condition}) {{\n{then}\n}}{alternative}" if then or otherwise else ""
+
+
 class Block:
     """Statements in order. A definition is printed only if a later statement reads it."""
 
     def __init__(self, constants: Constants) -> None:
         self.constants = constants
-        self._lines: list[tuple[str | None, str]] = []  # the name that a line defines, and its text
+        self._lines: list[tuple[str | None, str | _Branches]] = []  # the name that a line defines, and its text
         self._known: dict[str, Symbol] = {}
 
     def sum(self, name: str, products: Iterable[tuple[Value, Value]]) -> Value:
@@ -99,23 +118,22 @@ class Block:
         pairs = list(zip(first(blocks[0]), second(blocks[1]), strict=True))
         local = {own for block in blocks for own, _ in block._lines}
         merged: list[Value] = []
-        for i, pair in enumerate(pairs):
-            if pair[0] == pair[1] and not (isinstance(pair[0], Symbol) and pair[0].text in local):
-                merged.append(pair[0])
-                continue
-            merged.append(Symbol(f"{name}_{i}"))
-            self.line(f"float {name}_{i};")
-            for block, value in zip(blocks, pair, strict=True):
-                block.line(f"{name}_{i} = {block.expression(value)};")
-        then, otherwise = (textwrap.indent(block.text(), "    ") for block in blocks)
-        if then or otherwise:
-            self.line(f"if ({condition}) {{\n{then}\n}} else {{\n{otherwise}\n}}")
+        branches = _Branches(condition, blocks, {})
+        for i, (one, other) in enumerate(pairs):
+            if one == other and not (isinstance(one, Symbol) and one.text in local):
+                merged.append(one)
+            else:
+                merged.append(Symbol(f"{name}_{i}"))
+                branches.results[f"{name}_{i}"] = self.expression(one), self.expression(other)
+        self._lines.append((None, branches))
         return merged
 
-    def text(self) -> str:
+    def text(self, last: Sequence[str] = ()) -> str:
+        """`last` are further lines."""
         kept, read = [], set[str]()
-        for name, text in reversed(self._lines):
-            if name is None or name in read:
+        for name, line in reversed([*self._lines, *((None, line) for line in last)]):
+            text = line if isinstance(line, str) else line.text(read)
+            if text and (name is None or name in read):
                 kept.append(text)
                 read.update(_NAME.findall(text))
         return "\n".join(reversed(kept)).lstrip("\n")
