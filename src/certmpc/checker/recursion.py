@@ -59,7 +59,7 @@ class Recursion:
         """The statements, and the table (T, slots) of their constants `c` that differ by step, and last `counts`."""
         nu, nz = self.first.shape[1], self.second.shape[1]
         r, p, whitened = ([(name, i) for i in range(size)] for name, size in (("r", nu), ("p", nz), ("whitened", nu)))
-        statements, columns = [], []
+        statements, columns = [], list[Array]()
         for target, matrices, sources in (("whitened", self.first, r + p), ("earlier", self.second, p + whitened)):
             for i, row in enumerate(matrices.transpose(1, 2, 0)):
                 terms = []

@@ -82,8 +82,8 @@ class StageForm:
     @property
     def transition(self) -> list[list[Value]]:
         """F, (nz, nz + nu)."""
-        unit: list[list[Value]] = np.eye(self.nz + self.nu).tolist()
-        older = [unit[self._place(i, age - 1)] for i, age in self.memory]
+        places = [self._place(i, age - 1) for i, age in self.memory]
+        older: list[list[Value]] = [[float(j == place) for j in range(self.nz + self.nu)] for place in places]
         return [self.on_step(row) for row in in_c(self.problem.dynamics)] + older
 
     def is_on_next(self, entries: Vector) -> bool:
