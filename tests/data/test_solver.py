@@ -12,6 +12,7 @@ from certmpc.cli import main
 from certmpc.data import solver
 from certmpc.data.audit import audit
 from certmpc.data.exact.native import Method
+from certmpc.data.sampling import uniform_points
 from certmpc.problem.qp import apply, condense
 from certmpc.problem.rollout import roll_out, row_limits
 from certmpc.stages.solve import _count_and_audit
@@ -114,6 +115,19 @@ def test_an_answer_does_not_depend_on_the_other_points(name):
     for i, point in enumerate(points):
         np.testing.assert_array_equal(solve(problem, point).plan[0], together.plan[i])
     assert solve(problem, points[:0]).plan.shape == (0, problem.n_plan)
+
+
+@pytest.mark.parametrize("names", [("varying_limits", "hard_states"), ("both_penalties", "equal_limits")], ids="+".join)
+def test_points_solved_side_by_side_get_the_bits_that_each_gets_alone(tmp_path, monkeypatch, names):
+    monkeypatch.setattr(solver, "ATTEMPTS", ((Method.INTERIOR_POINT, False),))
+    problem = featured(tmp_path, *names)
+    points = uniform_points(problem, 43, np.random.default_rng(0))
+    inward = np.zeros((len(points), len(problem.rows)))
+    inward[10:13, 1] = -np.inf  # these points lack limits that their neighbours have
+    together = solver.solve(problem, points, inward)
+    assert together.feasible.any()
+    for i, point in enumerate(points):
+        np.testing.assert_equal(vars(solver.solve(problem, point, inward[i])), vars(together[i : i + 1]))
 
 
 def test_rows_moved_inward_give_the_tighter_plan_at_the_stated_cost(tmp_path):

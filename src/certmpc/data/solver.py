@@ -16,8 +16,8 @@ NO_BOUND = 1e30  # DAQP's word for a missing bound
 _LARGEST = float(np.finfo(np.float32).max)  # a controller takes any larger parameter as infinite
 _BATCH_FLOATS = 200_000  # in one array: it stays in the cache, and Ctrl-C is heard between batches
 
-# Which methods to try, and whether in quadruple precision. Each gets the points that those before it left unsolved.
-ATTEMPTS = ((Method.ACTIVE_SET | Method.INTERIOR_POINT, False), (Method.ACTIVE_SET | Method.INTERIOR_POINT, True))
+# Which method to try, and whether in quadruple precision. Each gets the points that those before it left unsolved.
+ATTEMPTS = tuple((method, quadruple) for quadruple in (False, True) for method in Method)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.problem.model import SIDES, Parameters, Problem
+
+_BLOCK = 4096  # points times steps evaluated at once: enough to hide Python's overhead, and little memory
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,25 @@ def stack_at(problem: Problem, parts: Parameters, k: int, state: Array, inputs: 
     return stacks
 
 
+def _blocks(count: int, steps: int) -> list[slice]:
+    """Runs of steps to evaluate at once for `count` points."""
+    size = max(1, _BLOCK // max(1, count))
+    return [slice(start, min(start + size, steps)) for start in range(0, steps, size)]
+
+
+def _coefficients(problem: Problem, parts: Parameters, steps: int) -> Iterator[Array]:
+    """(N, n_coefficients) for each step."""
+    if any(signal.preview for signal in problem.scheduling):
+        for block in _blocks(len(parts.state), steps):
+            yield from problem.coefficients.at(parts.scheduling[:, block].swapaxes(0, 1))
+    else:
+        yield from repeat(problem.coefficients.at(parts.scheduling[:, 0]), steps)
+
+
 def trajectory(problem: Problem, parts: Parameters, inputs: Array) -> Iterator[tuple[Array, Array]]:
     """For each step of `inputs` (N, steps, nu): the coefficients (N, n_coefficients) and the stacks (N, len(stack))."""
-    state, previewed = parts.state - problem.origin[problem.stack["x"]], any(s.preview for s in problem.scheduling)
-    for k in range(inputs.shape[1]):
-        if k == 0 or previewed:
-            coefficients = problem.coefficients.at(parts.scheduling[:, k])
+    state = parts.state - problem.origin[problem.stack["x"]]
+    for k, coefficients in enumerate(_coefficients(problem, parts, inputs.shape[1])):
         stacks = stack_at(problem, parts, k, state, inputs)
         state = stacks[:, problem.stack["next"]] = problem.dynamics.times(coefficients, stacks)
         yield coefficients, stacks
@@ -58,11 +74,13 @@ def input_limits(problem: Problem, parts: Parameters) -> Array:
     constant = np.array([[getattr(entry, side) for entry in problem.inputs] for side in SIDES])
     count = len(parts.state) if problem.varying_limits else 1
     limits = np.tile(constant[:, None, None], (1, count, problem.horizon, 1))
-    for k in range(problem.horizon if problem.varying_limits else 0):
-        signals = np.hstack([parts.disturbance[:, k], parts.reference[:, k], np.ones((count, 1))])
-        values = problem.limit_map.times(problem.coefficients.at(parts.scheduling[:, k]), signals)
+    for block in _blocks(count, problem.horizon if problem.varying_limits else 0):
+        steps = block.stop - block.start
+        signals = np.dstack([parts.disturbance[:, block], parts.reference[:, block], np.ones((count, steps))])
+        coefficients = problem.coefficients.at(parts.scheduling[:, block])
+        values = problem.limit_map.times(*(a.reshape(count * steps, a.shape[2]) for a in (coefficients, signals)))
         for column, (i, side) in zip(values.T, problem.varying_limits, strict=True):
-            limits[SIDES.index(side), :, k, i] = column
+            limits[SIDES.index(side), :, block, i] = column.reshape(count, steps)
     return limits
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
-from certmpc.data.exact.native import SOURCES
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import code_fingerprint, fingerprint, sha256, write_json
 from certmpc.problem import Problem
@@ -22,7 +21,7 @@ _UNSOLVED = 0.1  # of epsilon: the share of a set that may stay unsolved, and so
 def run(project: Project) -> None:
     problem, samples, folder = project.problem, project.data / "samples", project.data / "solutions"
     sets = [shards.DataSet(project.data, name) for name in shards.SETS]
-    origin = problem.digest, code_fingerprint("problem", "data"), [sha256(path) for path in SOURCES]
+    origin = problem.digest, code_fingerprint("problem", "data")
 
     def arguments(shard: str) -> tuple[Problem, Array]:
         return problem, shards.read_shard(samples / shard)["points"]

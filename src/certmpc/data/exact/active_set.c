@@ -5,10 +5,14 @@
  */
 #include "exact.h"
 
+/* Its time at each step grows with the square of the number of rows that bind. In double precision the interior-point
+ * method is the faster where the unconstrained plan breaks more than about CROWD rows. */
 #ifdef QUADRUPLE
 #define CAPACITY 512 /* the last resort may take its time */
+#define CROWD 768
 #else
-#define CAPACITY 128 /* working rows; with more, the interior-point method is faster */
+#define CAPACITY 128 /* working rows */
+#define CROWD 64
 #endif
 #define ITERATIONS (4 * CAPACITY) /* for one point; a fixed number keeps the time linear in the horizon */
 #define REFINEMENTS 6             /* each wins back the digits that cancelled in the one before */
@@ -25,7 +29,9 @@ typedef struct {
     int direction; /* in which the multiplier left its kink */
 } Piece;
 
-struct ActiveSet {
+typedef struct Method ActiveSet;
+
+struct Method {
     int count, iterations;
     Piece *working;
     real *triangle, *pivot; /* the dual Hessian of the working rows, as L diag(pivot) L' */
@@ -36,7 +42,7 @@ struct ActiveSet {
     Responses *responses;
 };
 
-ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena)
+ActiveSet *new_method(const Work *w, Arena *arena)
 {
     ActiveSet *place = take(arena, 1, sizeof(ActiveSet)), set = {0};
     set.working = take(arena, CAPACITY, sizeof(Piece));
@@ -44,10 +50,12 @@ ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena)
     set.direction = reals(arena, CAPACITY), set.ray = reals(arena, w->m);
     set.value = reals(arena, w->m), set.change = reals(arena, w->m);
     set.floor = reals(arena, w->m), set.ceiling = reals(arena, w->m), set.inverse_size = reals(arena, w->m);
-    set.responses = responses;
+    set.responses = new_responses(w, arena);
     if (place) *place = set;
     return place;
 }
+
+void forget_hessian(ActiveSet *set) { forget_responses(set->responses); }
 
 /* In four sums, so that each addition need not wait for the last. */
 static real dot(const real *a, const real *b, int count)
@@ -284,7 +292,7 @@ static int count_violated(const Work *w)
     return count;
 }
 
-Status solve_by_active_set(Work *w, ActiveSet *set)
+static Status find_status(Work *w, ActiveSet *set)
 {
     set->count = set->iterations = 0;
     reset_iterate(w);
@@ -298,8 +306,8 @@ Status solve_by_active_set(Work *w, ActiveSet *set)
         advance(w, &w->hessian, 1);
         evaluate_rows(w, w->constraints, w->height);
 
-        /* Find the multipliers, unless far too many rows are violated. */
-        if (round == 0 && 2 * count_violated(w) > 3 * CAPACITY) return UNSOLVED;
+        /* Find the multipliers, unless too many rows are violated. */
+        if (round == 0 && count_violated(w) > CROWD) return UNSOLVED;
         Status guess = ascend(w, set);
         if (guess != OPTIMAL) return guess;
 
@@ -315,3 +323,5 @@ Status solve_by_active_set(Work *w, ActiveSet *set)
     }
     return UNSOLVED;
 }
+
+void solve_points(Work *w, ActiveSet *set) { settle(w, w->open, find_status(w, set)); }

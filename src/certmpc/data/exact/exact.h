@@ -6,25 +6,13 @@
 #ifndef EXACT_H
 #define EXACT_H
 
-#include <float.h>
-#include <stdbool.h>
 #include <stddef.h>
-#include <stdint.h>
 
-#if !defined(QUADRUPLE)
-typedef double real;
-#define EPSILON DBL_EPSILON
-#elif defined(__SIZEOF_FLOAT128__)
-typedef __float128 real;
-#define EPSILON 0x1p-112
-#else
-typedef long double real;
-#define EPSILON LDBL_EPSILON
-#endif
+#include "real.h"
 
-#define INFINITE ((real)__builtin_inf())
 #define NOISE (4 * EPSILON) /* a residual this much smaller than its terms is their rounding: no step removes it */
 #define FEASIBLE 1e-12      /* a hard row may be broken by this share of its terms */
+#define ALIGNMENT 64        /* bytes: a cache line, and the widest real */
 
 typedef enum { UNSOLVED, OPTIMAL, INFEASIBLE } Status;
 
@@ -47,6 +35,15 @@ typedef struct {
     const double *typical;            /* the size of each entry of a y_k */
 } Program;
 
+/* Arrays with a line for each point. The plan is found within `lower` and `upper`, and priced by the stated limits.
+ * They come marked UNSOLVED, and only `status` is written for a point that is not OPTIMAL. */
+typedef struct {
+    int32_t count;
+    const double *known, *lower, *upper, *stated_lower, *stated_upper;
+    int32_t *status;
+    double *cost, *moves, *multipliers;
+} Batch;
+
 /* For each step, the Hessian of the cost to go in y_k as U' diag(pivot) U, with U unit upper triangular. */
 typedef struct {
     real *upper, *pivot;
@@ -62,7 +59,13 @@ typedef struct {
     int horizon, nu, nz, ny, n, m;          /* n variables and m constraints */
     int errors, costs, constraints, height; /* where each group of rows starts, and the last ends */
 
+    /* The lanes hold the batch's points from `first` on. */
+    const Batch *batch;
+    size_t first;
+    mask open; /* those without a proof so far */
+
     /* The point. */
+    real *known, *stated_lower, *stated_upper;
     real *entry, *offset, *weight, *offset_size, *typical;
     real *lower, *upper;
     real *least, *most; /* for each move's inputs: what the bounds and rates together allow */
@@ -77,14 +80,9 @@ typedef struct {
 
     /* Newton's system: its right-hand side, and its solution. */
     real *force, *defect, *step;
-    real *scratch;
+    real *scratch, *squares;
 } Work;
 
-static inline real magnitude(real a) { return a < 0 ? -a : a; }
-static inline real larger(real a, real b) { return a > b ? a : b; }
-static inline real smaller(real a, real b) { return a < b ? a : b; }
-static inline bool is_finite(real a) { return magnitude(a) < INFINITE; }
-static inline real beyond(real noise, real a) { return magnitude(a) <= noise ? 0 : a; }
 static inline bool is_soft(const Work *w, int i) { return w->program->linear[i] > 0 || w->program->quadratic[i] > 0; }
 
 /* The size against which constraint i counts as met. */
@@ -110,22 +108,26 @@ static inline real row_times(const Work *w, int r, const real *vector)
 static inline void add_row(const Work *w, int r, real factor, real *vector)
 {
     const Program *p = w->program;
-    if (factor == 0) return;
-    for (int e = p->start[r]; e < p->start[r + 1]; e++) vector[p->column[e]] += factor * w->entry[e];
+    if (!any(factor != 0)) return;
+    for (int e = p->start[r], end = p->start[r + 1]; e < end; e++) vector[p->column[e]] += factor * w->entry[e];
 }
 
 static inline void *take(Arena *arena, size_t count, size_t size)
 {
     size_t start = arena->used;
-    arena->used += (count * size + 15) / 16 * 16; /* the alignment of the widest real */
+    arena->used += (count * size + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
     return arena->base ? arena->base + start : NULL;
 }
 
 static inline real *reals(Arena *arena, size_t count) { return take(arena, count, sizeof(real)); }
 
+/* batch.c */
+int take_points(Work *w, size_t first);
+void settle(Work *w, mask proved, Status status);
+
 /* point.c */
 void lay_out(Work *w, const Program *program, Arena *arena);
-void load_point(Work *w, const double *known, const double *lower, const double *upper);
+void load_point(Work *w);
 void reset_iterate(Work *w);
 void evaluate_rows(Work *w, int first, int end);
 void evaluate(Work *w);
@@ -142,9 +144,9 @@ void newton_step(Work *w, const Factor *factor, bool with_defects);
 void advance(Work *w, const Factor *factor, real length);
 
 /* proof.c */
-bool limits_conflict(Work *w);
-bool proves_optimal(Work *w);
-bool proves_infeasible(Work *w, const real *ray);
+mask limits_conflict(Work *w);
+mask proves_optimal(Work *w);
+mask proves_infeasible(Work *w, const real *ray);
 
 /* responses.c */
 typedef struct Responses Responses;
@@ -152,14 +154,10 @@ Responses *new_responses(const Work *w, Arena *arena);
 void forget_responses(Responses *all);
 const real *response(const Work *w, Responses *all, int i);
 
-/* active_set.c */
-typedef struct ActiveSet ActiveSet;
-ActiveSet *new_active_set(const Work *w, Responses *responses, Arena *arena);
-Status solve_by_active_set(Work *w, ActiveSet *set);
-
-/* interior_point.c */
-typedef struct Interior Interior;
-Interior *new_interior(const Work *w, Arena *arena);
-Status solve_by_interior_point(Work *w, Interior *interior);
+/* active_set.c or interior_point.c: a library has one of them. */
+typedef struct Method Method;
+Method *new_method(const Work *w, Arena *arena);
+void forget_hessian(Method *method);
+void solve_points(Work *w, Method *method);
 
 #endif

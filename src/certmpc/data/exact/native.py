@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum, IntFlag
+from enum import Enum, IntEnum
 from functools import cache
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from certmpc.arrays import Array
 from certmpc.data.exact.program import Program
 from certmpc.zig import load_c
 
-SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
+_COMMON = ("solve.c", "batch.c", "point.c", "riccati.c", "proof.c")
 
 
 class Status(IntEnum):
@@ -22,14 +22,16 @@ class Status(IntEnum):
     INFEASIBLE = 2
 
 
-class Method(IntFlag):
-    ACTIVE_SET = 1
-    INTERIOR_POINT = 2
+class Method(Enum):
+    """Each with its own C files."""
+
+    ACTIVE_SET = ("active_set.c", "responses.c")
+    INTERIOR_POINT = ("interior_point.c",)
 
 
 @dataclass(frozen=True)
 class Questions:
-    """known (N, n_known) and the limits (N, m), in float64. See `Batch` in solve.c."""
+    """known (N, n_known) and the limits (N, m), in float64. See `Batch` in exact.h."""
 
     known: Array
     lower: Array
@@ -61,12 +63,12 @@ class Solver:
     def __init__(self, program: Program) -> None:
         self._program, self._struct = program, _struct(vars(program))
 
-    def __call__(self, questions: Questions, methods: Method, quadruple: bool) -> Answers:
-        program, library, count = self._program, _library(quadruple), len(questions.known)
+    def __call__(self, questions: Questions, method: Method, quadruple: bool) -> Answers:
+        program, library, count = self._program, _library(method, quadruple), len(questions.known)
         shapes = (count, (count, program.n_moves * program.n_inputs), (count, program.n_rows))
         answers = Answers(np.zeros(count, np.int32), *(np.full(shape, np.nan) for shape in shapes))
         inputs = {name: np.ascontiguousarray(values, np.float64) for name, values in vars(questions).items()}
-        batch = _struct({"count": count, "methods": int(methods)} | inputs | vars(answers))
+        batch = _struct({"count": count} | inputs | vars(answers))
         workspace = np.empty(library.workspace_bytes(ctypes.byref(self._struct)), np.uint8)
         library.solve_batch(ctypes.byref(self._struct), ctypes.byref(batch), ctypes.c_void_p(workspace.ctypes.data))
         return answers
@@ -85,11 +87,11 @@ def _struct_type(names: tuple[str, ...], kinds: tuple[type, ...]) -> type[ctypes
 
 
 @cache
-def _library(quadruple: bool) -> ctypes.CDLL:
+def _library(method: Method, quadruple: bool) -> ctypes.CDLL:
     # Wide vectors only change the speed. Fused multiplications would make the last bits depend on the machine.
-    flags = ["-mcpu=native", "-ffp-contract=off", "-fvisibility=hidden"]
+    flags = ["-mcpu=native", "-ffp-contract=off", "-fvisibility=hidden", f"-D{method.name}"]
     if quadruple:  # its arithmetic is the compiler's own routines
         flags += ["-DQUADRUPLE", "-rtlib=compiler-rt"]
-    library = load_c([path for path in SOURCES if path.suffix == ".c"], flags)
+    library = load_c([Path(__file__).with_name(name) for name in (*_COMMON, *method.value)], flags)
     library.workspace_bytes.restype, library.solve_batch.restype = ctypes.c_size_t, None
     return library

@@ -17,6 +17,8 @@ void lay_out(Work *w, const Program *p, Arena *arena)
     w->entry = reals(arena, n_entries + w->height + p->n_errors);
     w->offset_size = reals(arena, w->height), w->typical = reals(arena, w->height);
     w->lower = reals(arena, w->m), w->upper = reals(arena, w->m);
+    w->stated_lower = reals(arena, w->m), w->stated_upper = reals(arena, w->m);
+    w->known = reals(arena, p->n_known);
     w->least = reals(arena, p->n_moves * w->nu), w->most = reals(arena, p->n_moves * w->nu);
     w->hessian = new_factor(w, arena);
     w->y = reals(arena, w->n), w->dual = reals(arena, w->height);
@@ -25,12 +27,19 @@ void lay_out(Work *w, const Program *p, Arena *arena)
     w->force = reals(arena, w->n), w->defect = reals(arena, w->errors);
     w->step = reals(arena, w->n);
     w->scratch = reals(arena, w->n);
+    int most = 0; /* squares of one step's own */
+    for (int k = 0; k < w->horizon; k++) {
+        int own = p->first_row[k + 1] - p->first_row[k] + p->first_error[k + 1] - p->first_error[k];
+        if (own > most) most = own;
+    }
+    w->squares = reals(arena, (size_t)(most + w->nz) * (w->ny + 1));
     if (!arena->base) return;
     w->offset = w->entry + n_entries, w->weight = w->offset + w->height, w->multiplier = w->dual + w->constraints;
 }
 
-void load_point(Work *w, const double *known, const double *lower, const double *upper)
+void load_point(Work *w)
 {
+    const real *known = w->known;
     const Program *p = w->program;
     int n_entries = p->start[w->height];
     for (int e = 0; e < n_entries + w->height + p->n_errors; e++) w->entry[e] = p->constant[e];
@@ -50,7 +59,6 @@ void load_point(Work *w, const double *known, const double *lower, const double 
         for (int e = p->start[r]; e < p->start[r + 1]; e++) sum += magnitude(w->entry[e]) * w->scratch[p->column[e]];
         w->typical[r] = sum;
     }
-    for (int i = 0; i < w->m; i++) w->lower[i] = lower[i], w->upper[i] = upper[i];
     for (int j = 0; j < w->nz; j++) w->y[w->nu + j] = known[p->initial[j]];
     reset_iterate(w);
 }
@@ -100,9 +108,10 @@ void evaluate(Work *w)
             w->gradient[k * w->ny + w->nu + j] = -costate, w->gradient_size[k * w->ny + w->nu + j] = magnitude(costate);
         }
     for (int r = 0; r < w->height; r++) {
-        if (w->dual[r] == 0) continue;
+        real dual = w->dual[r];
+        if (!any(dual != 0)) continue;
         for (int e = p->start[r]; e < p->start[r + 1]; e++) {
-            real term = w->dual[r] * w->entry[e];
+            real term = dual * w->entry[e];
             w->gradient[p->column[e]] += term, w->gradient_size[p->column[e]] += magnitude(term);
         }
     }

@@ -12,24 +12,24 @@
 #define CONFLICT (FEASIBLE / 16)    /* of a proof's terms; below FEASIBLE, so that one of the two proofs exists */
 
 /* Whether limits are out of order, or an input's rate cannot reach its bounds. If not, sets `least` and `most`. */
-bool limits_conflict(Work *w)
+mask limits_conflict(Work *w)
 {
     const Program *p = w->program;
-    for (int i = 0; i < w->m; i++)
-        if (w->lower[i] > w->upper[i]) return true;
+    mask conflict = 0;
+    for (int i = 0; i < w->m; i++) conflict |= w->lower[i] > w->upper[i];
     for (int i = 0; i < p->n_moves * w->nu; i++) {
         real least = w->lower[i], most = w->upper[i];
         int rate = p->rate_row[i];
         if (rate >= 0) {
-            real previous = i < w->nu ? -row_times(w, w->constraints + rate, w->y) : 0;
+            real previous = i < w->nu ? -row_times(w, w->constraints + rate, w->y) : (real)0;
             real low = i < w->nu ? previous : w->least[i - w->nu], high = i < w->nu ? previous : w->most[i - w->nu];
-            if (low + w->lower[rate] - most > CONFLICT * (magnitude(low) + magnitude(most))) return true;
-            if (least - high - w->upper[rate] > CONFLICT * (magnitude(high) + magnitude(least))) return true;
+            conflict |= low + w->lower[rate] - most > CONFLICT * (magnitude(low) + magnitude(most));
+            conflict |= least - high - w->upper[rate] > CONFLICT * (magnitude(high) + magnitude(least));
             least = larger(least, low + w->lower[rate]), most = smaller(most, high + w->upper[rate]);
         }
         w->least[i] = smaller(least, most), w->most[i] = larger(least, most);
     }
-    return false;
+    return conflict;
 }
 
 /* Constraint i's share of the duality gap. It is infinite if the row or its multiplier is not feasible. */
@@ -39,7 +39,7 @@ static real complementarity(const Work *w, int i)
     real excess = multiplier > 0 ? value - w->upper[i] : multiplier < 0 ? w->lower[i] - value : 0;
     excess = beyond(ROUNDING * w->value_size[w->constraints + i], excess);
     if (!is_soft(w, i)) {
-        bool met = larger(value - w->upper[i], w->lower[i] - value) <= FEASIBLE * row_size(w, i);
+        mask met = larger(value - w->upper[i], w->lower[i] - value) <= FEASIBLE * row_size(w, i);
         return met ? size * magnitude(excess) : INFINITE;
     }
     real over = size - w->program->linear[i], conjugate = over > 0 ? over * over / (4 * w->program->quadratic[i]) : 0;
@@ -47,35 +47,36 @@ static real complementarity(const Work *w, int i)
 }
 
 /* Whether the iterate, just evaluated, is feasible and its duality gap is negligible. */
-bool proves_optimal(Work *w)
+mask proves_optimal(Work *w)
 {
     real gap = 0, size = w->cost_size + NEGLIGIBLE * w->program->t_max;
     for (int i = 0; i < w->m; i++) {
         gap += complementarity(w, i);
-        size += penalty(w, i, w->lower[i], w->upper[i]);
+        if (is_soft(w, i)) size += penalty(w, i, w->lower[i], w->upper[i]);
     }
-    if (!is_finite(size) || !(gap <= GAP * size)) return false;
+    mask holds = w->open & is_finite(size) & (gap <= GAP * size);
+    if (!any(holds)) return holds;
 
     /* This precision is enough: each row's rounding moves J* by its factor in the Lagrangian. */
     real sensitivity = 0;
     for (int r = 0; r < w->height; r++) sensitivity += magnitude(w->dual[r]) * w->value_size[r];
-    if (!(EPSILON * sensitivity <= SENSITIVE * (size + w->program->t_max))) return false;
+    holds &= EPSILON * sensitivity <= SENSITIVE * (size + w->program->t_max);
 
     /* The states follow the dynamics. */
     set_residuals(w, ROUNDING);
     for (int r = 0; r < w->errors; r++) {
-        if (!(magnitude(w->defect[r]) <= FEASIBLE * (w->value_size[r] + w->typical[r]))) return false;
+        holds &= magnitude(w->defect[r]) <= FEASIBLE * (w->value_size[r] + w->typical[r]);
         gap += magnitude(w->dual[r] * w->defect[r]);
     }
 
     /* The Lagrangian is this far above its minimum, which is the dual function. */
     gap += sweep_back(w, &w->hessian, false);
-    return gap <= GAP * size;
+    return holds & (gap <= GAP * size);
 }
 
 /* Farkas: whether the hard rows, combined by `ray`, exceed their combined limits at all inputs within reach.
  * The inputs' own bounds need no entry in the ray. This spoils `gradient`. */
-bool proves_infeasible(Work *w, const real *ray)
+mask proves_infeasible(Work *w, const real *ray)
 {
     const Program *p = w->program;
     real *slope = w->gradient, *slope_size = w->gradient_size, excess = 0, size = 0;
@@ -91,8 +92,8 @@ bool proves_infeasible(Work *w, const real *ray)
         } else if (i >= p->n_moves * w->nu && !is_soft(w, i)) {
             factor = ray[i];
         }
-        if (factor == 0) continue;
-        real limit = i < 0 ? 0 : factor > 0 ? w->upper[i] : w->lower[i];
+        if (!any(factor != 0)) continue;
+        real limit = i < 0 ? (real)0 : factor > 0 ? w->upper[i] : factor == 0 ? 0 : w->lower[i];
         excess += factor * (w->offset[r] - limit), size += magnitude(factor) * (w->offset_size[r] + magnitude(limit));
         for (int e = p->start[r]; e < p->start[r + 1]; e++) {
             real term = factor * w->entry[e];
@@ -105,7 +106,7 @@ bool proves_infeasible(Work *w, const real *ray)
     for (int i = 0; i < p->n_moves * w->nu; i++) {
         int j = p->first_step[i / w->nu] * w->ny + i % w->nu;
         real input = slope[j] > 0 ? w->least[i] : w->most[i];
-        if (magnitude(slope[j]) <= CONFLICT * slope_size[j]) continue;
+        input = magnitude(slope[j]) <= CONFLICT * slope_size[j] ? 0 : input;
         excess += slope[j] * input, size += slope_size[j] * magnitude(input);
     }
     return excess > CONFLICT * size;

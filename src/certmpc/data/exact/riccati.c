@@ -5,59 +5,95 @@
  */
 #include "exact.h"
 
+#ifdef QUADRUPLE
+#define LEAST_NORMAL ((scalar)LDBL_MIN)
+#else
+#define LEAST_NORMAL DBL_MIN /* a smaller pivot may have no finite inverse */
+#endif
+
 Factor new_factor(const Work *w, Arena *arena)
 {
     real *upper = reals(arena, (size_t)w->n * w->ny);
     return (Factor){upper, reals(arena, w->n)};
 }
 
-/* Add weight x row row' to U' diag(pivot) U, by Gentleman's rotations without square roots. The row is used up. */
-static void rotate_in(int size, real *restrict upper, real *restrict pivot, real *restrict row, real weight)
+/* A square is a line of `squares`: a row over y_k, and then its weight. */
+static real *new_square(Work *w, int place, real weight)
 {
-    for (int j = 0; j < size && weight != 0; j++) {
-        real lead = row[j], grown = pivot[j] + weight * lead * lead;
-        if (lead == 0 || grown == 0) continue;
-        real cosine = pivot[j] / grown, sine = weight * lead / grown, *line = upper + j * size;
-        pivot[j] = grown, weight *= cosine;
-        for (int l = j + 1; l < size; l++) {
-            real other = row[l];
-            row[l] = other - lead * line[l];
-            line[l] = cosine * line[l] + sine * other;
-        }
-    }
+    real *row = w->squares + place * (w->ny + 1);
+    clear(row, w->ny);
+    row[w->ny] = weight;
+    return row;
 }
 
-static void add_square(Work *w, Factor *factor, int k, int r, real weight)
+/* Like `add_row`, for a vector over step k alone. */
+static inline void add_step_row(const Work *w, int k, int r, real factor, real *row)
 {
-    real *row = w->scratch + k * w->ny;
-    clear(row, w->ny);
-    add_row(w, r, 1, w->scratch);
-    rotate_in(w->ny, factor->upper + (size_t)k * w->ny * w->ny, factor->pivot + k * w->ny, row, weight);
+    const Program *p = w->program;
+    for (int e = p->start[r]; e < p->start[r + 1]; e++) row[p->column[e] - k * w->ny] += factor * w->entry[e];
+}
+
+/* Append those of step k's own squares that have one entry, or else the others. Returns the new count. */
+static int own_squares(Work *w, int k, const real *row_weight, bool single, int count)
+{
+    const Program *p = w->program;
+    for (int at = p->first_row[k]; row_weight && at < p->first_row[k + 1]; at++) {
+        int i = p->row_order[at], r = w->constraints + i;
+        if ((p->start[r + 1] - p->start[r] == 1) != single) continue;
+        add_step_row(w, k, r, 1, new_square(w, count++, row_weight[i]));
+    }
+    for (int e = p->first_error[k], r = w->errors + e; e < p->first_error[k + 1]; e++, r++) {
+        if ((p->start[r + 1] - p->start[r] == 1) != single) continue;
+        add_step_row(w, k, r, 1, new_square(w, count++, 2 * w->weight[e]));
+    }
+    return count;
+}
+
+/* The sum of the squares as U' diag(pivot) U, by Gentleman's rotations without square roots. It goes column by column,
+ * so that no division waits for the one before. The squares are used up. */
+static void triangulate(int size, int count, real *restrict squares, real *restrict upper, real *restrict pivots)
+{
+    for (int j = 0; j < size; j++) {
+        real pivot = 0, *line = upper + j * size;
+        clear(line + j + 1, size - j - 1);
+        for (real *row = squares; row < squares + count * (size + 1); row += size + 1) {
+            real lead = row[j], pull = row[size] * lead;
+            if (!any(pull != 0)) continue;
+            real grown = pivot + pull * lead;
+            mask idle = (pull == 0) | (grown < LEAST_NORMAL);
+            if (!any(!idle)) continue;
+            real inverse = 1 / grown, cosine = idle ? 1 : pivot * inverse, sine = idle ? 0 : pull * inverse;
+            row[size] *= cosine;
+            pivot = idle ? pivot : grown, lead = idle ? 0 : lead;
+            for (int l = j + 1; l < size; l++) {
+                real other = row[l];
+                row[l] = other - lead * line[l];
+                line[l] = cosine * line[l] + sine * other;
+            }
+        }
+        pivots[j] = pivot;
+    }
 }
 
 /* Of the cost's Hessian, plus row_weight x normal normal' for each constraint unless row_weight is NULL. */
 void factorise(Work *w, Factor *factor, const real *row_weight)
 {
-    const Program *p = w->program;
     int nu = w->nu, nz = w->nz, ny = w->ny;
     for (int k = w->horizon - 1; k >= 0; k--) {
-        real *upper = factor->upper + (size_t)k * ny * ny, *pivot = factor->pivot + k * ny, *row = w->scratch + k * ny;
-        clear(upper, ny * ny), clear(pivot, ny);
+        real *upper = factor->upper + (size_t)k * ny * ny, *pivot = factor->pivot + k * ny;
 
-        /* The step's own squares. */
-        for (int at = p->first_row[k]; row_weight && at < p->first_row[k + 1]; at++)
-            add_square(w, factor, k, w->constraints + p->row_order[at], row_weight[p->row_order[at]]);
-        for (int e = p->first_error[k]; e < p->first_error[k + 1]; e++)
-            add_square(w, factor, k, w->errors + e, 2 * w->weight[e]);
+        /* The step's own squares. Those of one variable come first, while the triangle cannot fill them in. */
+        int count = own_squares(w, k, row_weight, true, 0);
+        count = own_squares(w, k, row_weight, false, count);
 
-        /* Those of the next step's cost to go, through the dynamics. */
-        for (int j = 0; j < nz && k + 1 < w->horizon; j++) {
+        /* Those of the next step's cost to go, through the dynamics. The shortest come first. */
+        for (int j = nz - 1; j >= 0 && k + 1 < w->horizon; j--) {
             const real *line = upper + ny * ny + (nu + j) * ny + nu;
-            if (pivot[ny + nu + j] == 0) continue;
-            clear(row, ny);
-            for (int l = j; l < nz; l++) add_row(w, k * nz + l, l == j ? 1 : line[l], w->scratch);
-            rotate_in(ny, upper, pivot, row, pivot[ny + nu + j]);
+            real *row = new_square(w, count++, pivot[ny + nu + j]);
+            add_step_row(w, k, k * nz + j, 1, row);
+            for (int l = j + 1; l < nz; l++) add_step_row(w, k, k * nz + l, line[l], row);
         }
+        triangulate(ny, count, w->squares, upper, pivot);
     }
 }
 
@@ -94,9 +130,9 @@ real sweep_back(Work *w, const Factor *factor, bool with_defects)
         for (int j = 0; j < nu; j++) {
             const real *line = factor->upper + ((size_t)k * ny + j) * ny;
             real own = slope[j];
-            if (own == 0) continue;
+            if (!any(own != 0)) continue;
             for (int l = j + 1; l < ny; l++) slope[l] -= line[l] * own;
-            slope[j] = own / factor->pivot[k * ny + j];
+            slope[j] = own == 0 ? own : own / factor->pivot[k * ny + j];
             decrease += own * slope[j] / 2;
         }
     }
@@ -121,7 +157,7 @@ void feed_back(Work *w, const Factor *factor, int k)
 void propagate(Work *w, int k, bool with_defects)
 {
     for (int j = 0, r = k * w->nz; j < w->nz && k + 1 < w->horizon; j++, r++)
-        w->step[(k + 1) * w->ny + w->nu + j] = row_times(w, r, w->step) + (with_defects ? w->defect[r] : 0);
+        w->step[(k + 1) * w->ny + w->nu + j] = row_times(w, r, w->step) + (with_defects ? w->defect[r] : (real)0);
 }
 
 /* The step that removes `force`, and `defect` if asked. */
