@@ -12,7 +12,7 @@
 #define CROWD 768
 #else
 #define CAPACITY 128 /* working rows */
-#define CROWD 64
+#define CROWD 72
 #endif
 #define ITERATIONS (4 * CAPACITY) /* for one point; a fixed number keeps the time linear in the horizon */
 #define REFINEMENTS 6             /* each wins back the digits that cancelled in the one before */
