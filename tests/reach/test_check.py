@@ -42,6 +42,14 @@ def with_setting(changes, setting):
     return changed
 
 
+def backup_rate(problem, plan):
+    """Of a whole controller, on fresh points. The sweep too tries one kind of policy after another."""
+    points = uniform(problem, 2000, seed=1)
+    solutions, steps = solve(problem, points), Controller(problem, untrained_sources(problem, plan))(points)
+    assert not judge(problem, points, solutions.cost, steps).false.any()
+    return 1 - steps.certified[solutions.feasible].mean()
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_check_names_the_cause_and_each_of_its_settings_works(tmp_path, capsys, case):
     changes, cause, keys = CASES[case]
@@ -53,12 +61,8 @@ def test_check_names_the_cause_and_each_of_its_settings_works(tmp_path, capsys, 
     assert keys <= {setting.partition(":")[0] for setting in settings}, message
     for setting in settings:
         problem = cart(tmp_path, **with_setting(changes, setting))
-        points = uniform(problem, 2000, seed=1)
-        sources = untrained_sources(problem, "interior")  # the sweep turns to it where no cheaper policy is enough
-        solutions, steps = solve(problem, points), Controller(problem, sources)(points)
         assert survey(problem, "file", ALLOWED).reachable, setting
-        assert steps.certified[solutions.feasible].mean() >= 1 - 2 * ALLOWED, setting
-        assert not judge(problem, points, solutions.cost, steps).false.any(), setting
+        assert any(backup_rate(problem, plan) <= 2 * ALLOWED for plan in ("dual", "interior")), setting
 
 
 def test_the_t_max_that_the_table_suggests_is_within_reach(tmp_path):
