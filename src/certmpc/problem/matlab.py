@@ -94,7 +94,8 @@ def _alone(content: bytes, variable: str | None, file: str) -> tuple[str, bytes]
     start = _HEADER
     while start < len(content):
         end = element(content, start)[1]
-        head, parts, at = unpacked(content[start:end], 1024), [], 8
+        head, at = unpacked(content[start:end], 1024), 8
+        parts: list[bytes] = []
         while len(parts) < 4 and at + 8 <= len(head):
             part, at = element(head, at)
             parts.append(part)

@@ -63,7 +63,7 @@ class Generator:
     def behind(self, positions: Sequence[Position]) -> tuple[Generator, list[Position]]:
         """The part of the plant that decides these entries of the increment, and their positions in that part."""
         rows, columns = (list(indices) for indices in zip(*positions, strict=True))
-        used = (self.reach[rows].T & self.reach[:, columns]).any(axis=1)
+        used = np.asarray((self.reach[rows].T & self.reach[:, columns]).any(axis=1))
         index = {int(old): new for new, old in enumerate(np.flatnonzero(used))}
         causes = {cause for position in positions for cause in self.causes(position)}
         cells = {

@@ -14,7 +14,7 @@ _SHORTER = 0.5 ** (np.arange(1, 81) / 8)  # shares of dt that are tried as a rem
 
 def stiffness_warnings(method: str, dt: float, generators: Array, place: Callable[[int], str]) -> list[str]:
     """At most one. `generators` are samples of dt A, and `place` names the scheduling values of a sample."""
-    defined = np.isfinite(generators).all(axis=(1, 2))
+    defined = np.asarray(np.isfinite(generators).all(axis=(1, 2)))
     modes = np.linalg.eigvals(np.where(defined[:, None, None], generators, 0.0)).astype(complex)
     modes = np.where(modes.real <= _ON_AXIS * np.abs(modes), modes, 0.0)
 
