@@ -108,7 +108,7 @@ class Passes:
         block.label("Minimise over the input.")
         free, held = (partial(function, hessian=hessian, gradient=gradient) for function in (self._free, self._held))
         if self.sides.blocked:
-            block.either("minimum", "starts_move(k) != 0", free, held)
+            block.either("minimum", "input_is_free(k) != 0", free, held)
         else:
             free(block)
         return block.text()
@@ -142,8 +142,8 @@ class Passes:
         u = block.apply("u", self.gain, z, symbols("stage->feedforward", form.nu))
         following = block.apply("next", form.transition, [*z, *u])
         if function == "advance":
-            block.store("stage->u_step", u)
-            block.store("stage->next_step", following[: form.nx])
+            block.store("stage->u_change", u)
+            block.store("stage->next_change", following[: form.nx])
         self.sides.stepped(block, function, form.stacked(z, u, following, signals=False))
         block.carry("z", following)
         return block.text()

@@ -90,7 +90,7 @@ class Sides:
     ) -> list[Value]:
         """`count` values for each row, which are 0 at a step that does not have the row."""
         form, values = self.form, list[Value]()
-        groups = [(form.input_rows, "starts_move(k) != 0"), (form.path_rows, None)] if self.blocked else []
+        groups = [(form.input_rows, "input_is_free(k) != 0"), (form.path_rows, None)] if self.blocked else []
         groups = (groups or [(form.input_rows + form.path_rows, None)]) + [(form.terminal_rows, "k == (HORIZON - 1)")]
         for number, (rows, own) in enumerate(groups):
 
