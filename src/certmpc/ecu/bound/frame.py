@@ -56,7 +56,8 @@ def analyse_frame(
             resolved[node].append((operation, _offset(values, operation)))
             if not isinstance(operation, Store):
                 assign(operation, values, rom)
-                if abs(offset := values.get(operation.target, 0) - STACK_TOP) < _REACH:
+                offset = values.get(operation.target, 0) - STACK_TOP
+                if abs(offset) < _REACH and not _is_halfway(operation.target, values, code, node, rom):
                     addresses.setdefault(operation.target, set()).add(offset)
         if isa.stack_pointer not in values:
             raise UnboundedError(f"the stack frame of {function.name} has no fixed size")
@@ -87,6 +88,18 @@ def _constants(start: int, code: dict[int, Instruction], isa: InstructionSet, ro
                 before[successor] = common
                 heappush(pending, successor)
     return before
+
+
+def _is_halfway(place: Place, values: Values, code: dict[int, Instruction], node: int, rom: Region) -> bool:
+    """Whether the next instruction only turns this address into another known one, as in `d3 = sp; d3 += 184`."""
+    if len(code[node].successors) != 1 or getattr(code[node].operations[-1], "target", None) != place:
+        return False
+    after = dict(values)
+    for operation in code[code[node].successors[0]].operations:
+        if not isinstance(operation, Compute) or operation.target not in (place, K, T):
+            return False
+        assign(operation, after, rom)
+    return after.get(place) not in (None, values[place])
 
 
 def _offset(values: Values, operation: Operation) -> int | None:
