@@ -1,6 +1,6 @@
-"""The examples with default settings, each judged on a million fresh points: the tables of docs/results.md.
+"""The examples with default settings, each judged on a million fresh points: the table of docs/results.md.
 
-python -m benchmarks.examples [--hostile N] [BUNDLE ...]
+python -m benchmarks.examples [--points N] [--hostile N] [BUNDLE ...]
 """
 
 import argparse
@@ -14,43 +14,41 @@ from certmpc.data.sampling import Shares, load_distribution
 from certmpc.release.hostile import hostile_test
 from certmpc.release.stress import monte_carlo
 
-POINTS = 1_000_000
 
-
-def figures(bundle: Bundle, hostile: int) -> dict[str, str]:
+def figures(bundle: Bundle, points: int, hostile: int) -> dict[str, str]:
     problem, ecu, claim, policy = bundle.problem, *(bundle.manifest[key] for key in ("ecu", "certificate", "policy"))
-    tally = monte_carlo(bundle, load_distribution(problem, Shares()), POINTS, (claim["t_p"], claim["t_d"]), seed=0)
+    tally = monte_carlo(bundle, load_distribution(problem, Shares()), points, (claim["t_p"], claim["t_d"]), seed=0)
     outcome = hostile_test(problem, read_sources(bundle.folder), hostile, seed=0)
+    structure = policy["structure"]
+    network = f"{policy['width']} x {policy['depth']}" if policy["width"] else "none"
     return {
-        "": bundle.name,
-        "Plan from": policy["structure"]["plan"],
-        "Width, depth, refinements": f"{policy['width']}, {policy['depth']}, {policy['structure']['refinements']}",
-        "t_p* + t_d*; t_max": f"{claim['t_p'] + claim['t_d']:.2g}; {problem.t_max:g}",
+        "Problem": f"`{bundle.name}`",
+        "Horizon": f"{problem.horizon}",
+        "Plan, network, refinements": f"{structure['plan']}, {network}, {structure['refinements']}",
+        "Mean": f"{ecu['instructions_mean']:,.0f}",
+        "Worst": f"{ecu['instructions_max']:,}",
+        "Bound": f"{ecu['instructions_bound']:,}" if ecu["instructions_bound"] else "none",
+        "ROM": f"{ecu['rom_bytes']:,}",
+        "RAM": f"{ecu['ram_bytes'] + ecu['stack_bytes']:,}",
         "Feasible points": f"{tally.points:,}",
-        "False certificates": f"{tally.false}",
         "Backup rate": f"{tally.backup_rate:.4%}",
-        "Mean relative suboptimality": f"{tally.mean('relative'):.1e}",
-        "Hostile points; certified": f"{outcome.points:,}; {outcome.certified:,}",
-        "False or unsafe among them": f"{outcome.false + outcome.unsafe}",
-        "Evidence": f"{ecu['evidence']}, {ecu['isa']}",
-        "Instructions, mean": f"{ecu['instructions_mean']:,.0f}",
-        "Instructions, worst seen": f"{ecu['instructions_max']:,}",
-        "Instructions, static bound": f"{ecu['instructions_bound']:,}" if ecu["instructions_bound"] else "none",
-        "ROM, bytes": f"{ecu['rom_bytes']:,}",
-        "Stack, bytes": f"{ecu['stack_bytes']:,}",
+        "Mean relative suboptimality": f"{tally.mean('relative'):.0e}",
+        "Hostile points certified": f"{outcome.certified:,}",
+        "False or unsafe": f"{tally.false + outcome.false + outcome.unsafe}",
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bundles", nargs="*", type=Path, help="default: run each example's pipeline")
-    parser.add_argument("--hostile", type=int, default=1_000_000, help="hostile points for each")
+    parser.add_argument("--points", type=int, default=1_000_000, help="uniform points for each")
+    parser.add_argument("--hostile", type=int, default=100_000, help="hostile points for each")
     options = parser.parse_args()
     bundles = [load_bundle(path) for path in options.bundles]
     bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml") for name in EXAMPLES]
-    columns = [figures(bundle, options.hostile) for bundle in bundles]
-    rows = [[key, *(column[key] for column in columns)] for key in columns[0]]
-    print(markdown.table(rows[0], rows[1:]), end="")
+    rows = [figures(bundle, options.points, options.hostile) for bundle in bundles]
+    print("Measured:", ", ".join(sorted({"{evidence} {isa}".format(**b.manifest["ecu"]) for b in bundles})), end="\n\n")
+    print(markdown.table(list(rows[0]), [list(row.values()) for row in rows]), end="")
 
 
 if __name__ == "__main__":
