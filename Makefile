@@ -14,7 +14,7 @@ test-slow: $(VENV)/installed-ray
 	$(VENV)/bin/pytest -m slow
 
 bench: $(VENV)/installed-bench
-	$(VENV)/bin/python -m benchmarks.peers
+	$(VENV)/bin/python -m benchmarks.peers $(BENCH)
 
 paper: $(VENV)/installed-paper
 	$(VENV)/bin/python -m benchmarks.paper

@@ -18,7 +18,7 @@ _OVERSHOOT = 1e-3  # of a hard bound's size: a peer's tolerance may carry a stat
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`mean` and `worst` are of |cost - J*| over the answered points.
+    """`mean` and `worst` are of |cost - J*| over the answered points, times t_max over the point's allowance.
 
     A point is missed if there is no answer, or it is beyond the allowance from J*, or it breaks a hard constraint.
     """
@@ -32,13 +32,14 @@ class Accuracy:
 
 
 def accuracy(problem: Problem, data: Points, steps: Steps) -> Accuracy:
-    rows, answered = problem.rows, steps.certified
+    rows, answered = problem.rows, steps.certified & np.isfinite(steps.plan).all(axis=1)
     rollout = roll_out(problem, data.points[answered], steps.plan[answered])
-    error = np.abs(rollout.cost - data.optimal[answered])
+    optimal = data.optimal[answered]
+    error = np.abs(rollout.cost - optimal) * problem.t_max / allowance(problem, optimal)
     size = np.abs(np.nan_to_num([rows.lower, rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
     excess = np.maximum(rollout.values - rows.upper, rows.lower - rollout.values)
     beyond = excess > np.maximum(_OVERSHOOT * size, rows.tolerance)
-    good = (error <= allowance(problem, data.optimal[answered])) & ~beyond[:, ~rows.soft].any(axis=1)
+    good = (error <= problem.t_max) & ~beyond[:, ~rows.soft].any(axis=1)
     mean, worst = error.sum() / max(len(error), 1), error.max(initial=0.0)
     return Accuracy(float(mean), float(worst), float((len(data) - good.sum()) / len(data)))
 

@@ -1,23 +1,34 @@
-"""Every entrant on one problem."""
+"""Every entrant on one problem. Each part of that is stored, and measured again only if what it rests on changes."""
 
+import os
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
-from benchmarks.peers import daqp_peer, osqp_peer
-from benchmarks.peers.ablation import without_network
+from benchmarks.peers import daqp_peer, osqp_peer, qoco_peer
+from benchmarks.peers.ablation import with_network, without_network
 from benchmarks.peers.accuracy import Accuracy, demand_of
 from benchmarks.peers.cases import Case, loop_points, uniform_points
-from benchmarks.peers.entrant import Entrant, model_sources, structure_of
-from benchmarks.peers.figures import Bench, Figures
+from benchmarks.peers.entrant import model_sources, structure_of
+from benchmarks.peers.figures import Absence, Bench, Figures, result_from_json
+from benchmarks.peers.input_limits import require_readable
+from benchmarks.peers.limits import NoFigureError
+from benchmarks.peers.search import Task
 from benchmarks.peers.warm_start import BackupFigures, backup_figures
 from certmpc import Bundle, ecu
 from certmpc.backup import backup_of
 from certmpc.checker.sources import Checker
 from certmpc.codegen.sources import read_sources
 from certmpc.controller import controller_sources
+from certmpc.files import fingerprint, read_json, write_json
 
-_JUDGED = 10  # points on the host for each that is emulated
+PEERS = {"DAQP": daqp_peer, "OSQP": osqp_peer, "QOCOGEN": qoco_peer}
+_PRESENTATION = ("__main__.py", "page.py", "plot.py", "tables.py")  # a change to these changes no figure
+_BACKUP_POINTS = 100
 
 
 @dataclass(frozen=True)
@@ -25,58 +36,73 @@ class Outcome:
     """`uniform` and `loop` each start with the controller."""
 
     case: Case
+    horizon: int
     description: str
     judged: int
     loop_steps: int
     demand: Accuracy
-    uniform: list[Figures]
-    loop: list[Figures]
+    uniform: list[Figures | Absence]
+    loop: list[Figures | Absence]
     backup: BackupFigures | None
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "Outcome":
         parts: dict[str, Any] = {"case": Case(**fields["case"]), "demand": Accuracy(**fields["demand"])}
-        for key in ("uniform", "loop"):
-            parts[key] = [Figures(**row | {"accuracy": Accuracy(**row["accuracy"])}) for row in fields[key]]
+        parts |= {key: [result_from_json(row) for row in fields[key]] for key in ("uniform", "loop")}
         return Outcome(**fields | parts | {"backup": fields["backup"] and BackupFigures.from_json(fields["backup"])})
 
 
-def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain) -> Outcome:
-    problem, structure, bench = bundle.problem, structure_of(bundle), Bench(toolchain)
-    daqp_peer.require_suited(problem)
-    checker = Checker(problem)
-    model = model_sources(checker)
-    generated = controller_sources(checker, structure, backup_of(bundle.manifest["backup"]))
-    if not generated.items() <= read_sources(bundle.folder).items():
-        print(
-            f"{bundle.folder}: another certmpc generated its C, so 'no network' differs in more than that",
-            file=sys.stderr,
-        )
-    drawn, loop = uniform_points(case, problem), loop_points(case, bundle)
-    data = drawn[: _JUDGED * case.emulated]
-    demand, policy = demand_of(bundle, data), bundle.manifest["policy"]
+def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain, store: Path) -> Outcome:
+    problem, bench, checker = bundle.problem, Bench(toolchain), Checker(bundle.problem)
+    model, firmware = model_sources(checker), read_sources(bundle.folder)
+    generated = controller_sources(checker, structure_of(bundle), backup_of(bundle.manifest["backup"]))
+    if not generated.items() <= firmware.items():
+        print(f"{case.name}: another certmpc made this bundle, so 'no network' differs in more", file=sys.stderr)
+    (drawn, data), loop = uniform_points(case, bundle), loop_points(case, bundle)
+    task = Task(data, case.searched, demand_of(bundle, data))
 
-    setting = (
-        f"{structure.plan} plan, network {policy['width']} x {policy['depth']}, {structure.refinements} refinements"
-    )
-    controller = Entrant("certmpc", setting, problem, read_sources(bundle.folder))
-    same_refinements, same_rate = without_network(bundle, checker, drawn)
-    tolerance = daqp_peer.loosest_tolerance(problem, model, data, demand)
-    daqp_cold, daqp_warm = (daqp_peer.lean(problem, model, tolerance, warm) for warm in (False, True))
-    daqp_own = [] if problem.affine else [daqp_peer.with_own_setup(problem, model, tolerance)]
-    osqp_cold, osqp_warm = osqp_peer.tuned(problem, model, data, demand, bench)
+    def stored(part: str, basis: object, measure: Callable[[], Any]) -> Any:
+        file = store / f"{case.name}-{part}-{fingerprint(asdict(case), problem.digest, _method(), basis)}.json"
+        if not file.exists():
+            start = sum(os.times()[:4])
+            write_json(file, {"figures": measure()})
+            print(f"{case.name}: {part}, {sum(os.times()[:4]) - start:.0f} s of processor time", file=sys.stderr)
+        return read_json(file)["figures"]
 
-    cold = [controller, same_refinements, same_rate, daqp_cold, *daqp_own, osqp_cold]
-    looped = [controller, same_rate, daqp_cold, daqp_warm, osqp_warm]
-    uniform = [bench.measure(entrant, data, case.emulated) for entrant in cold]
-    sizes = f"horizon {problem.horizon}, {problem.n_plan} variables, {len(problem.rows)} rows"
+    def controller() -> list[list[dict[str, Any]]]:
+        own = with_network(bundle, checker, drawn)
+        pairs = [own, without_network(bundle, checker, drawn)] if bundle.manifest["policy"]["width"] else [own]
+        uniform = [bench.measure_controller(entrant, data, case.emulated, hardest) for entrant, hardest in pairs]
+        return [[*map(asdict, uniform)], [asdict(bench.measure_controller(own[0], loop, len(loop), drawn[:0]))]]
+
+    def peer(name: str) -> list[list[dict[str, Any]]]:
+        try:
+            require_readable(problem)
+            groups = zip(PEERS[name].entrants(problem, model, task), (data, loop), strict=True)
+        except NoFigureError as error:
+            return [[asdict(Absence(name, str(error)))]] * 2
+        return [[asdict(bench.measure_peer(entrant, points)) for entrant in group] for group, points in groups]
+
+    def backup() -> dict[str, Any]:
+        return asdict(backup_figures(bundle, checker, toolchain, data[:_BACKUP_POINTS]))
+
+    parts = [stored("certmpc", [firmware, generated], controller)]
+    parts += [stored(name, [model, asdict(task.demand), version(name)], partial(peer, name)) for name in PEERS]
+    sizes = f"horizon {problem.horizon}, {problem.n_free} variables, {len(problem.rows)} rows"
     return Outcome(
         case=case,
+        horizon=problem.horizon,
         description=f"{sizes}, {'scheduled' if problem.coefficients else 'not scheduled'}, t_max = {problem.t_max:g}",
         judged=len(data),
         loop_steps=len(loop),
-        demand=demand,
-        uniform=uniform,
-        loop=[bench.measure(entrant, loop, len(loop)) for entrant in looped],
-        backup=None if case.horizon else backup_figures(bundle, checker, toolchain, data[: case.emulated]),
+        demand=task.demand,
+        uniform=[result_from_json(row) for uniform, _ in parts for row in uniform],
+        loop=[result_from_json(row) for _, looped in parts for row in looped],
+        backup=BackupFigures.from_json(stored("backup", [firmware, generated], backup)) if case.backup else None,
     )
+
+
+def _method() -> list[str]:
+    """The benchmark's own code."""
+    files = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".j2", ".c", ".h"))
+    return [path.read_text("utf-8") for path in files if path.name not in _PRESENTATION]

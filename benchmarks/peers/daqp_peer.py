@@ -1,54 +1,79 @@
 """DAQP as the whole controller."""
 
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from benchmarks.peers.accuracy import Accuracy, accuracy
-from benchmarks.peers.cases import Points
 from benchmarks.peers.entrant import Entrant, render
-from certmpc.backup.daqp import Daqp
+from benchmarks.peers.limits import NoFigureError
+from benchmarks.peers.search import Search, Task
 from certmpc.backup.daqp import library as daqp
-from certmpc.backup.daqp.ldp import TOLERANCE, ldp_view, tolerances
+from certmpc.backup.daqp.ldp import ldp_view, tolerances
 from certmpc.codegen import render as product
 from certmpc.data.solver import NO_BOUND
-from certmpc.errors import InputError
 from certmpc.policy.condensing import row_origins
 from certmpc.problem import Problem
 from certmpc.problem.qp import condense
 
-_TOLERANCES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, TOLERANCE)
+_TOLERANCES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)  # in units of sqrt(t_max)
 _ITERATIONS = 10_000  # DAQP's default
 _SOFT = 8  # DAQP's flag for a soft row
 
 
-def require_suited(problem: Problem) -> None:
-    """The peers are set up for the problems that the DAQP backup takes."""
-    if objection := Daqp(_ITERATIONS).objection(problem):
-        raise InputError(f"{problem.name}: {objection}")
+def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[Entrant], list[Entrant]]:
+    """For uniform points, and for the closed loop.
+
+    The lean set-up is the cheaper where all matrices change or none does. DAQP's own can also keep some of them.
+    """
+    rows, unit = problem.rows, math.sqrt(problem.t_max)
+    if np.any((rows.linear > 0) & (rows.quadratic == 0)):
+        raise NoFigureError("not set up: a penalty without a quadratic part")
+
+    def tuned(setup: Callable[..., Entrant]) -> tuple[Entrant, Entrant]:
+        tunable = setup(problem, model, 1.0, tunable=True).controller
+        tolerance = Search(tunable, task, [unit * tolerance for tolerance in _TOLERANCES]).best().knobs[0] / unit
+        return setup(problem, model, tolerance), setup(problem, model, tolerance, warm=True)
+
+    uniform, loop = [], []
+    if has_lean := not rows.linear.any() and not (problem.affine and problem.n_moves < problem.horizon):
+        cold, warm = tuned(_lean)
+        uniform, loop = [cold], [warm, cold]
+    if not (has_lean and (problem.affine or problem.hessian_scheduled)):
+        cold, warm = tuned(_with_own_setup)
+        uniform, loop = [*uniform, cold], [*loop, cold, *[warm] * (not problem.scheduled)]
+    return uniform, loop
 
 
-def loosest_tolerance(problem: Problem, model: dict[str, str], data: Points, demand: Accuracy) -> float:
-    for tolerance in _TOLERANCES[:-1]:
-        if accuracy(problem, data, lean(problem, model, tolerance, warm=False).controller(data.points)).meets(demand):
-            return tolerance
-    return _TOLERANCES[-1]
-
-
-def lean(problem: Problem, model: dict[str, str], tolerance: float, warm: bool) -> Entrant:
-    """DAQP's iterations, on the problem as the firmware's backup poses it."""
-    ldp = product.render("backup/daqp/ldp.c", problem.name, ldp=ldp_view(problem, _ITERATIONS, tolerance))
-    step = render("daqp.c", problem, ldp=ldp, warm=warm)
+def _lean(
+    problem: Problem, model: dict[str, str], tolerance: float, warm: bool = False, tunable: bool = False
+) -> Entrant:
+    """DAQP's iterations, on the problem as the firmware's backup poses it: here over moves, with limits that vary."""
+    view, rows, n = ldp_view(problem, _ITERATIONS, tolerance), len(problem.rows), problem.n_free
+    view = replace(view, general=rows > n, tallest="N_GENERAL" if rows > 2 * n else "N_FREE")
+    ldp = product.render("backup/daqp/ldp.c", problem.name, ldp=view)
+    ldp = ldp.replace("N_PLAN", "N_FREE").replace("HORIZON", "N_MOVES")
+    if problem.varying_limits:
+        ldp = re.sub(r"const (?=float (lower|upper)\[)", "", ldp)
+    if tunable:
+        ldp = ldp.replace("const DAQPSettings settings", "DAQPSettings settings")
+    step = render("daqp.c", problem, ldp=ldp, warm=warm, tunable=tunable)
     sources = model | daqp.daqp_sources(problem.name, bool(problem.rows.soft.any())) | {"peer.c": step}
-    return Entrant(f"DAQP, {'warm' if warm else 'cold'}", f"tolerance {tolerance:g}", problem, sources)
+    return Entrant(f"DAQP, {'warm' if warm else 'cold'}", f"tolerance {tolerance:g}", problem, sources, warm)
 
 
-def with_own_setup(problem: Problem, model: dict[str, str], tolerance: float) -> Entrant:
-    """For a scheduled problem: DAQP's own code factorises the Hessian and forms the least-distance problem."""
+def _with_own_setup(
+    problem: Problem, model: dict[str, str], tolerance: float, warm: bool = False, tunable: bool = False
+) -> Entrant:
+    """DAQP's own code factorises the Hessian and forms the least-distance problem, as far as they change."""
     library = daqp.joined(
         daqp.distribution(), [*daqp.HEADERS, "eq_elim.h", "presolve.h", "utils.h", *daqp.UNITS, "utils.c"]
     )
     # The peer calls what this wrapper calls. Left in, it would bring presolve and equality elimination into ROM.
     library = library.replace("\nint daqp_update_ldp(int mask", "\nstatic inline int unused_update(int mask")
-    rows, origins = problem.rows, row_origins(problem)
+    rows, origins, qp = problem.rows, row_origins(problem), condense(problem, problem.ranges[:1])
     step = render(
         "daqp_own.c",
         problem,
@@ -56,7 +81,11 @@ def with_own_setup(problem: Problem, model: dict[str, str], tolerance: float) ->
         lower=np.maximum(rows.lower - origins, -NO_BOUND),
         upper=np.minimum(rows.upper - origins, NO_BOUND),
         kinds=_SOFT * rows.soft,
-        normals=condense(problem, problem.ranges[:1]).normals[0, problem.n_plan :],
+        hessian=qp.hessian[0],
+        normals=qp.normals[0, problem.n_free :],
         settings=tolerances(problem, tolerance),
+        warm=warm,
+        tunable=tunable,
     )
-    return Entrant("DAQP, cold, its own set-up", f"tolerance {tolerance:g}", problem, model | {"peer.c": step})
+    label = f"DAQP, {'warm' if warm else 'cold'}, its own set-up"
+    return Entrant(label, f"tolerance {tolerance:g}", problem, model | {"peer.c": step}, warm, sets_up=True)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jinja2
 
+from benchmarks.peers.building import on_host
+from benchmarks.peers.input_limits import limit_values, varying_rows
 from certmpc import Bundle
 from certmpc.checker.sources import Checker
 from certmpc.codegen import syntax
@@ -25,21 +27,28 @@ _TEMPLATES.filters |= {"literal": syntax.literal, "table": syntax.table}
 
 @dataclass(frozen=True)
 class Entrant:
-    """`sources` define `NAME_step`. `setting` says what was chosen for it."""
+    """`sources` define `NAME_step`. `setting` says what was chosen for it.
+
+    A step of one that is `warm` depends on the step before. The first call of one that `sets_up` also does what
+    firmware would do at power-on, and is not counted.
+    """
 
     label: str
     setting: str
     problem: Problem
     sources: dict[str, str]
+    warm: bool = False
+    sets_up: bool = False
 
     @cached_property
     def controller(self) -> Controller:
-        return Controller(self.problem, self.sources)
+        return on_host(self.problem, self.sources)
 
 
 def render(template: str, problem: Problem, **context: object) -> str:
     """`origins` are the rows' values at the operating point, from which the controller's C takes deviations."""
     names = {"name": problem.name, "p": problem, "origins": row_origins(problem)}
+    names |= {"limit_values": limit_values(problem), "varying_rows": varying_rows(problem)}
     return _TEMPLATES.get_template(f"{template}.j2").render(names | context)
 
 

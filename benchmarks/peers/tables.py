@@ -1,109 +1,123 @@
-"""The results as Markdown, and its place in the docs."""
+"""The results as Markdown."""
 
-import platform
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib.metadata import version
-from pathlib import Path
 
 from benchmarks.markdown import table
-from benchmarks.peers.contest import Outcome
-from benchmarks.peers.figures import Figures
+from benchmarks.peers.contest import PEERS, Outcome
+from benchmarks.peers.figures import Absence, Figures
+from benchmarks.peers.limits import STEP_INSTRUCTIONS
+from benchmarks.peers.search import rank
 from certmpc import ecu
-from certmpc.files import write_text
 
-_BLOCK = re.compile(r"(<!-- bench: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_POINTS = {"uniform": "uniform", "loop": "closed loop"}
+_MEASURES = {"worst": "instructions_max", "mean": "instructions_mean", "ROM": "rom_bytes", "RAM": "ram_bytes"}
 
 
 def blocks(outcomes: Sequence[Outcome], toolchain: ecu.Toolchain) -> dict[str, str]:
+    """By their headings in the full tables, which are also their names in the docs."""
     return {
         "machine": _machine(toolchain),
         "summary": _summary(outcomes),
         "wins": _wins(outcomes),
+        "network": _network(outcomes),
         "details": "\n".join(map(_details, outcomes)),
         "warm-start": _warm_start(outcomes),
         "backup-size": _backup_size(outcomes),
     }
 
 
-def refresh(page: Path, texts: Mapping[str, str]) -> None:
-    """Replace what stands between `<!-- bench: NAME -->` and `<!-- end -->`."""
-    write_text(page, _BLOCK.sub(lambda match: match[1] + texts[match[2]] + match[3], page.read_text("utf-8")))
+def best_of(outcome: Outcome, points: str, family: str) -> Figures | Absence:
+    """The family's entrant that meets the demand with the fewest instructions on average, or comes nearest to it."""
+    results = [result for result in getattr(outcome, points) if result.label.startswith(family)]
+    measured = [result for result in results if isinstance(result, Figures)]
+    return min(measured, key=lambda f: rank(f.accuracy, outcome.demand, f.instructions_mean), default=results[0])
 
 
 def _machine(toolchain: ecu.Toolchain) -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    rows = [
-        ["target", f"{toolchain.isa} in Unicorn {version('unicorn')}, evidence `{toolchain.evidence}`"],
-        ["its compiler", f"{toolchain.version.partition(' build on')[0]}, `{' '.join(toolchain.flags)}`"],
-        ["host", f"one core of {model[1] if model else platform.machine()}, zig cc {version('ziglang')} `-O2`"],
-        ["peers", f"DAQP {version('daqp')}, OSQP {version('osqp')}"],
-    ]
-    return table(["", ""], rows)
+    peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
+    compiler = toolchain.version.partition(" build on")[0]
+    return (
+        f"Target: {toolchain.isa} in Unicorn {version('unicorn')}, evidence `{toolchain.evidence}`. Peers: {peers}.\n"
+        f"Compiler: {compiler}, `{' '.join(toolchain.flags)}`.\n"
+    )
 
 
-def _of(figures: Sequence[Figures], family: str) -> Figures:
-    """The family's entrant with the fewest instructions on average."""
-    return min((f for f in figures if f.label.startswith(family)), key=lambda f: f.instructions_mean)
+def _short(count: float) -> str:
+    """To three digits."""
+    rounded = float(f"{count:.3g}")
+    return f"{rounded / 1e6:.3g}M" if rounded >= 1e6 else f"{rounded / 1e3:.3g}k"
 
 
 def _summary(outcomes: Sequence[Outcome]) -> str:
-    rows = []
-    for outcome in outcomes:
-        for points, figures in (("uniform", outcome.uniform), ("closed loop", outcome.loop)):
-            ablated = [f for f in figures if f.label.startswith("no network")][-1]
-            own, daqp = figures[0], _of(figures, "DAQP")
-            cells = [
-                f"{f.instructions_mean:,.0f} / {f.instructions_max:,}"
-                for f in (own, ablated, daqp, _of(figures, "OSQP"))
-            ]
-            ratios = daqp.instructions_mean / own.instructions_mean, daqp.instructions_max / own.instructions_max
-            rows.append([f"`{outcome.case.name}`", points, *cells, "{:.2f} / {:.2f}".format(*ratios)])
-    return table(["problem", "points", "certmpc", "no network", "DAQP", "OSQP", "DAQP ÷ certmpc"], rows)
+    def cell(outcome: Outcome, points: str, family: str) -> str:
+        if isinstance(result := best_of(outcome, points, family), Absence):
+            return result.reason
+        worst = f">{_short(STEP_INSTRUCTIONS)}" if result.instructions_max is None else _short(result.instructions_max)
+        short_of_demand = family in PEERS and not result.accuracy.meets(outcome.demand)
+        return f"{worst} / {_short(result.instructions_mean)}{' †' * short_of_demand}"
+
+    def both(outcome: Outcome, family: str) -> str:
+        cells = [cell(outcome, points, family) for points in _POINTS]
+        return cells[0] if cells[0] == cells[1] and cells[0].startswith("not") else "<br>".join(cells)
+
+    families = ["certmpc", *PEERS]
+    return table(["problem", *families], ([f"`{o.case.name}`", *(both(o, f) for f in families)] for o in outcomes))
 
 
 def _wins(outcomes: Sequence[Outcome]) -> str:
-    """Each figure in which another entrant is below the controller, with the lowest."""
-    measures = {
-        "mean instructions": "instructions_mean",
-        "worst instructions": "instructions_max",
-        "ROM": "rom_bytes",
-        "RAM": "ram_bytes",
-        "host time": "host_us",
-    }
-    rows = []
+    """Each figure of the summary in which a peer is below the controller, and its memory on uniform points."""
+    lines = []
+    for family in PEERS:
+        found = []
+        for measure, key in _MEASURES.items():
+            for points in _POINTS if key.startswith("instructions") else ["uniform"]:
+                pairs = {o.case.name: (best_of(o, points, family), getattr(o, points)[0]) for o in outcomes}
+                ratios = [
+                    f"`{name}` {getattr(peer, key) / getattr(own, key):.2f}"
+                    for name, (peer, own) in pairs.items()
+                    if 0 < (getattr(peer, key, None) or 0) < getattr(own, key)
+                ]
+                what = f"{_POINTS[points]} {measure}" if key.startswith("instructions") else measure
+                found += [f"{what} on {', '.join(ratios)}"] if ratios else []
+        lines.append(f"- **{family}**: {'; '.join(found) or 'nowhere'}.\n")
+    return "".join(lines)
+
+
+def _network(outcomes: Sequence[Outcome]) -> str:
+    rows, without = [], []
     for outcome in outcomes:
-        for points, (own, *others) in (("uniform", outcome.uniform), ("closed loop", outcome.loop)):
-            rivals, cells = [f for f in others if "same refinements" not in f.label], []
-            for key in measures.values():
-                ratios = {f.label.partition(",")[0]: 0.0 for f in rivals}
-                for family in ratios:
-                    ratios[family] = min(getattr(f, key) for f in rivals if f.label.startswith(family)) / getattr(
-                        own, key
-                    )
-                cells.append(
-                    ", ".join(f"{family} {ratio:.2f}" for family, ratio in ratios.items() if ratio < 1) or "none"
-                )
-            rows.append([f"`{outcome.case.name}`", points, *cells])
-    return table(["problem", "points", *measures], rows)
+        own, bare = outcome.uniform[:2]
+        if bare.label != "no network":
+            without.append(f"`{outcome.case.name}`")
+            continue
+        unmatched = ", and more backups" * ("cannot match" in bare.setting)
+        saved = 1 - own.instructions_max / bare.instructions_max
+        counts = f"{own.instructions_max:,}", f"{bare.instructions_max:,}{unmatched}"
+        rows.append([f"`{outcome.case.name}`", *counts, f"{saved:.0%}"])
+    rest = f"\nThe sweep chose no network for {', '.join(without)}.\n" if without else ""
+    return table(["problem", "with the network", "without", "saved"], rows) + rest
 
 
 def _details(outcome: Outcome) -> str:
-    header = ["mean instr.", "worst instr.", "ROM B", "RAM B", "mean subopt.", "worst subopt.", "missed", "host µs"]
+    header = ["worst instr.", "mean instr.", "points in the mean", "missed among them", "ROM B", "RAM B"]
+    header += ["mean subopt.", "worst subopt.", "missed on the host", "setting"]
 
-    def cells(f: Figures) -> list[str]:
-        counts = f.instructions_mean, f.instructions_max, f.rom_bytes, f.ram_bytes
+    def cells(f: Figures | Absence) -> list[str]:
+        if isinstance(f, Absence):
+            return [f.label, *[""] * (len(header) - 1), f.reason]
+        worst = f"over {STEP_INSTRUCTIONS:,}" if f.instructions_max is None else f"{f.instructions_max:,}"
+        counts = f.instructions_mean, f.emulated, f.missed_on_target, f.rom_bytes, f.ram_bytes
         errors = f"{f.accuracy.mean:.1e}", f"{f.accuracy.worst:.1e}", f"{f.accuracy.missed_share:.2%}"
-        return [f.label, *(f"{count:,.0f}" for count in counts), *errors, f"{f.host_us:,.2f}"]
+        return [f.label, worst, *(f"{count:,.0f}" for count in counts), *errors, f.setting]
 
-    case, demand = outcome.case, outcome.demand
+    demand = outcome.demand
     return "\n".join(
         [
-            f"### {case.name}\n",
-            f"{outcome.description.capitalize()}. {case.emulated:,} points on the target and {outcome.judged:,} on "
-            f"the host.\nThe peers' demand is a mean of {demand.mean:.2g} with {demand.missed_share:.2%} missed.\n",
-            table(["uniform points", *header, "setting"], ([*cells(f), f.setting] for f in outcome.uniform)),
+            f"### {outcome.case.name}\n",
+            f"{outcome.description.capitalize()}. "
+            f"The peers' demand is a mean of {demand.mean:.2g} with {demand.missed_share:.2%} missed.\n",
+            table([f"{outcome.judged:,} uniform points", *header], map(cells, outcome.uniform)),
             table([f"closed loop, {outcome.loop_steps:,} steps", *header], map(cells, outcome.loop)),
         ]
     )

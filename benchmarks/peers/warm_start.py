@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from omegaconf import OmegaConf
 
+from benchmarks.peers.building import image_of
 from benchmarks.peers.cases import Points, feasible_points
 from benchmarks.peers.entrant import render, structure_of
-from benchmarks.peers.figures import image_of
 from benchmarks.projects import ROOT
 from certmpc import Bundle, ecu
 from certmpc.arrays import Array
@@ -21,7 +21,7 @@ from certmpc.data.solver import solve
 from certmpc.project import instantiate
 
 _SEED = 0xBAC  # no data set has it
-_BATCH, _BATCHES, _WANTED = 100_000, 30, 200  # of the search for points at which the backup is called
+_BATCH, _BATCHES, _WANTED = 100_000, 10, 50  # of the search for points at which the backup is called
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,11 @@ def backup_figures(bundle: Bundle, checker: Checker, toolchain: ecu.Toolchain, d
     refused, searched = _refused(bundle)
     savings = [
         saving("all", data.points),
-        *([saving(f"backup calls in {searched:,}", refused)] if len(refused) else []),
+        *([saving(f"backup calls, found among {searched:,}", refused)] if len(refused) else []),
     ]
-    stack = ecu.run_image(whole, np.vstack([refused, bundle.vectors[0]]), result_floats(problem)).stack_bytes
+    stack = ecu.run_image(
+        whole, np.vstack([refused, bundle.vectors[0][:_WANTED], data.points]), result_floats(problem)
+    ).stack_bytes
     return BackupFigures(whole.rom_bytes, stack, savings)
 
 
@@ -93,4 +95,4 @@ def _refused(bundle: Bundle) -> tuple[Array, int]:
     while len(found) < _BATCHES and sum(map(len, found)) < _WANTED:
         points = distribution.draw(_BATCH, (_SEED, len(found)))
         found.append(feasible_points(bundle.problem, points[~bundle(points).certified]).points)
-    return np.concatenate(found), _BATCH * len(found)
+    return np.concatenate(found)[:_WANTED], _BATCH * len(found)

@@ -1,0 +1,2 @@
+/* The peers include this, and print nothing. */
+#include <stddef.h>
