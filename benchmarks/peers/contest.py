@@ -59,7 +59,7 @@ def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain, store: Path) -
     if not generated.items() <= firmware.items():
         print(f"{case.name}: another certmpc made this bundle, so 'no network' differs in more", file=sys.stderr)
     (drawn, data), loop = uniform_points(case, bundle), loop_points(case, bundle)
-    task = Task(data, case.searched, demand_of(bundle, data))
+    task = Task(data, case.searched, demand_of(bundle, data), loop)
 
     def stored(part: str, basis: object, measure: Callable[[], Any]) -> Any:
         file = store / f"{case.name}-{part}-{fingerprint(asdict(case), problem.digest, _method(), basis)}.json"

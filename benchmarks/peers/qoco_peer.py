@@ -1,10 +1,12 @@
 """QOCOGEN's generated interior-point solver as the whole controller, on the sparse form."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from benchmarks.peers.accuracy import accuracy
 from benchmarks.peers.entrant import Entrant, render
 from benchmarks.peers.forms import sparse_form
 from benchmarks.peers.limits import QOCO_ROWS, NoFigureError
@@ -26,7 +28,7 @@ _HOPELESS = 60.0  # iterations on average
 
 
 def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[Entrant], list[Entrant]]:
-    """The same for uniform points and for the closed loop, since QOCO has no warm start."""
+    """QOCO has no warm start. The closed loop has its own settings only if those of the uniform points fail there."""
     qp = sparse_form(problem)
     arrays, matrices = _standard_form(qp)
     if (rows := sum(matrix.shape[0] for matrix in matrices)) > QOCO_ROWS:
@@ -45,7 +47,11 @@ def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[
     if (found := search.best(start, grids, repair=_PRECISION)) is None:
         raise NoFigureError(f"not run: over {_HOPELESS:.0f} iterations a step at every setting")
     chosen = entrant(found.knobs)
-    return [chosen], [chosen]
+    if accuracy(problem, task.loop, chosen.controller(task.loop.points)).meets(task.demand):
+        return [chosen], [chosen]
+    mixed = task.loop[np.random.default_rng(0).permutation(len(task.loop))]
+    again = replace(search, task=replace(task, data=mixed)).best(start, grids, repair=_PRECISION)
+    return [chosen], [entrant((again or found).knobs)]
 
 
 def _cost(knobs: Knobs, iterations: float) -> float:

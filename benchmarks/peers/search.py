@@ -20,11 +20,12 @@ _FINALISTS = 3
 
 @dataclass(frozen=True)
 class Task:
-    """Settings are compared on the first `searched` points, and must then meet the demand on all."""
+    """Settings are compared on the first `searched` points, and must then meet the demand on all of `data`."""
 
     data: Points
     searched: int
     demand: Accuracy
+    loop: Points
 
 
 @dataclass(frozen=True)

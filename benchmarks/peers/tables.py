@@ -20,6 +20,7 @@ def blocks(outcomes: Sequence[Outcome], toolchain: ecu.Toolchain) -> dict[str, s
         "machine": _machine(toolchain),
         "summary": _summary(outcomes),
         "wins": _wins(outcomes),
+        "saving": _saving(outcomes),
         "network": _network(outcomes),
         "details": "\n".join(map(_details, outcomes)),
         "warm-start": _warm_start(outcomes),
@@ -84,19 +85,31 @@ def _wins(outcomes: Sequence[Outcome]) -> str:
     return "".join(lines)
 
 
-def _network(outcomes: Sequence[Outcome]) -> str:
-    rows, without = [], []
+def _ablated(outcomes: Sequence[Outcome]) -> dict[str, tuple[int, int, str]]:
+    """For each problem with a network: the worst step with it and without it, and the saving."""
+    found = {}
     for outcome in outcomes:
         own, bare = outcome.uniform[:2]
-        if bare.label != "no network":
-            without.append(f"`{outcome.case.name}`")
-            continue
-        unmatched = ", and more backups" * ("cannot match" in bare.setting)
-        saved = 1 - own.instructions_max / bare.instructions_max
-        counts = f"{own.instructions_max:,}", f"{bare.instructions_max:,}{unmatched}"
-        rows.append([f"`{outcome.case.name}`", *counts, f"{saved:.0%}"])
-    rest = f"\nThe sweep chose no network for {', '.join(without)}.\n" if without else ""
-    return table(["problem", "with the network", "without", "saved"], rows) + rest
+        if bare.label == "no network":
+            saved = f"{1 - own.instructions_max / bare.instructions_max:.0%}"
+            remark = " and fewer backups" * ("cannot match" in bare.setting)
+            found[f"`{outcome.case.name}`"] = own.instructions_max, bare.instructions_max, saved + remark
+    return found
+
+
+def _network(outcomes: Sequence[Outcome]) -> str:
+    rows = ([name, f"{own:,}", f"{bare:,}", saved] for name, (own, bare, saved) in _ablated(outcomes).items())
+    return table(["problem", "worst with the network", "worst without", "saved"], rows)
+
+
+def _saving(outcomes: Sequence[Outcome]) -> str:
+    ablated = _ablated(outcomes)
+    savings = ", ".join(f"{name} {saved}" for name, (*_, saved) in ablated.items())
+    without = ", ".join(name for outcome in outcomes if (name := f"`{outcome.case.name}`") not in ablated)
+    return (
+        " ".join([f"{savings}."] * bool(savings) + [f"The sweep chose no network for {without}."] * bool(without))
+        + "\n"
+    )
 
 
 def _details(outcome: Outcome) -> str:
