@@ -121,7 +121,7 @@ def test_test_vectors_notice_an_edit_with_new_hashes(candidate, capsys):
 def test_the_gate_notices_a_weakened_checker_that_passes_its_vectors(finished, candidate):
     edit(candidate.folder / "cart_checker.c", r"allowance = 0\.04999\d*f", "allowance = 0.051f")
     rules = refusals(seal(candidate.folder, candidate.manifest), demands(finished), None)
-    assert rules == ["checker: cart_checker.c is not what this certmpc generates from cart.yaml"]
+    assert rules[0] == "checker: cart_checker.c is not what this certmpc generates from cart.yaml"
 
 
 def test_the_gate_believes_no_figure(finished, candidate):

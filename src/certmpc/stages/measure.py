@@ -40,10 +40,12 @@ def run(project: Project) -> None:
     certified = points[target.certified]
     false = judge(problem, certified, solve(problem, certified).cost, target[target.certified]).false
     different = disagreements(problem, host, target)
-    if false.any() or different[: len(typical)].mean() > _MOST_DIFFERENT:
+    # Two certified answers may differ by what rounding does to an iteration. The judge has ruled on the target's.
+    unexplained = different & ~(host.certified & target.certified)
+    if false.any() or unexplained[: len(typical)].mean() > _MOST_DIFFERENT:
         raise CertmpcError(
             f"the emulated target gives {false.sum()} false certificates, and differs from the host at "
-            f"{different.sum()} of {len(points)} points; check the compiler and its flags"
+            f"{unexplained.sum()} of {len(points)} points; check the compiler and its flags"
         )
     figures = measurement.figures | {"different_from_host": int(different.sum())}
     chosen = _test_vectors(problem, host, target, measurement.instructions, len(typical))
