@@ -24,6 +24,7 @@ def write_tails(folder: Path, tally: Tally, epsilon: float) -> None:
 
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
+    axes.set(xlim=(levels[0], levels[-1]), ylim=(min(0.5 / max(tally.points, 1), epsilon / 2), 1.5))
     for name, share in shares.items():
         axes.loglog(levels, np.where(share > 1e-12, share, np.nan), label=name)
     axes.axvline(tally.t_max, color="black", linestyle="--", label="t_max")
