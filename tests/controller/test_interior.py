@@ -25,6 +25,7 @@ from certmpc.problem.qp import apply, condense
 
 SHAPES = {
     "all together": COMBINED,
+    "held inputs": FEATURES["blocks"],
     "no rows": {"inputs": {"force": {}}},
     "an input in an output, under a load": {
         "outputs": {"x": "x", "push": "force - v"},

@@ -57,6 +57,7 @@ class StartView:
     unit_feature: int
     usual_unit: float
     fading: float = _FADING
+    far: float = _FAR
 
     @property
     def n_features(self) -> int:
