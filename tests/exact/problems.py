@@ -22,18 +22,19 @@ def features_of(seed):
     return {feature for feature in FEATURES if random.random() < chance}
 
 
-def write_random_problem(folder, seed, features):
+def write_random_problem(folder, seed, features, long=False):
     path = folder / f"random{seed}.yaml"
-    path.write_text(yaml.safe_dump(_Draw(seed, features).document(), sort_keys=False), encoding="utf-8")
+    path.write_text(yaml.safe_dump(_Draw(seed, features, long).document(), sort_keys=False), encoding="utf-8")
     return path
 
 
 class _Draw:
-    def __init__(self, seed, features):
+    def __init__(self, seed, features, long):
         self.random, self.has = np.random.default_rng([seed, 1]), features.__contains__
         self.horizon = int(self.random.integers(3, 7))
         self.states = [f"x{i}" for i in range(self.random.integers(2, 4))]
         self.inputs = [f"u{i}" for i in range(self.random.integers(1, 3))]
+        self.horizon += 36 // len(self.inputs) * long
         names = [*self.states, *self.inputs, "w", "y0", "y1", "y2"]
         self.unit = {name: 10.0 ** self.pick(range(-5, 6)) if self.has("units") else 1.0 for name in names}
         far = [name for name in names if self.has("origin") and self.maybe(0.7) and name not in ("y1", "y2")]

@@ -1,9 +1,11 @@
 """A problem file, with points and candidate plans to put before its checker."""
 
 import tempfile
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from exact.problems import FEATURES, features_of, write_random_problem
 from exact.reading import Reading
 
 from certmpc import load_problem, solve
+from certmpc.checker.recursion import Recursion
 from certmpc.checker.referee import Referee
 from certmpc.checker.sources import Checker
 from certmpc.release.hostile import BUILDS
@@ -104,9 +107,19 @@ class Trial:
 
 
 @cache
-def drawn(seed):
+def drawn(seed, long=False):
     with tempfile.TemporaryDirectory() as folder:
-        return Trial(write_random_problem(Path(folder), seed, features_of(seed)), seed)
+        return Trial(write_random_problem(Path(folder), seed, features_of(seed), long), seed)
+
+
+@cache
+def by_recursion(seed):
+    """The same trial, with the recursion that only a long plan would get."""
+    trial = copy(drawn(seed))
+    trial.judges = drawn(seed).judges
+    with patch("certmpc.checker.metric._ALWAYS_DENSE", 0), patch.object(Recursion, "products", 0):
+        trial.checker = Checker(trial.problem)
+    return trial
 
 
 def _sprinkled(random, values, special):

@@ -92,7 +92,7 @@ def _candidates(problem: Problem, domain: Domain, complete: bool) -> list[Metric
     if problem.n_free <= _ALWAYS_DENSE or (dense.diagonal and problem.n_moves == problem.horizon):
         return [dense]
     recursion = riccati_recursion(problem, factors, complete)
-    if recursion is None or recursion.products > problem.n_free**2 / 2:
+    if recursion is None or recursion.products > problem.n_free**2 / 2 or not recursion.accurate:
         return [dense]
     return [Metric(recursion.whitening, complete, recursion), dense]
 

@@ -5,7 +5,8 @@ Riccati's recursion factorises M step by step. With p = 0 at first, each step wo
     whitened = L^-1 (r_k + B' p)        earlier = A' p - G' whitened
 
 and adds the squares of `whitened`. W is whatever these statements give with their float32 constants, in exact
-arithmetic. The proof of M <= Hessian is made for that W, so the constants need not be accurate.
+arithmetic. The proof of M <= Hessian is made from those constants, so they need not be accurate. It takes W as
+float64 works it out, and the rounding margin has room for the difference if the recursion is `accurate`.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,9 @@ from certmpc.problem import Problem
 from certmpc.problem.enclosure import UNDERFLOW, gamma
 from certmpc.problem.memory import augmented
 from certmpc.problem.stage import LinearMap
+
+_FLOAT64_SHARE = 2.0**-29  # a rounding in float64, over one in float32
+_SPARE = 0.125  # of the margin on r: well within what the margins' safety factor adds
 
 
 @dataclass(frozen=True)
@@ -42,17 +46,31 @@ class Recursion:
     second: Array
     counts: Array
 
-    @cached_property
+    @property
     def whitening(self) -> Array:
         """W, (n, n), which is upper triangular by blocks."""
+        return self._on_unit_residuals[0]
+
+    @property
+    def accurate(self) -> bool:
+        """Whether the margin on r covers the rounding in `whitening`. Each column is one run in float64."""
+        errors = self.errors()
+        by_column = _FLOAT64_SHARE * (errors.on_residual + errors.on_carried @ self._on_unit_residuals[1])
+        return bool(np.all(by_column <= _SPARE * errors.on_residual))
+
+    @cached_property
+    def _on_unit_residuals(self) -> tuple[Array, Array]:
+        """W, and the sum of |p| over the steps for each of its columns, (nz, n)."""
         nu, starts = self.first.shape[1], np.flatnonzero(self.counts)
         residuals = np.eye(nu * len(starts)).reshape(len(starts), nu, -1)
         carried, rows = np.zeros((self.second.shape[1], residuals.shape[2])), []
+        sizes = np.zeros_like(carried)
         for k in reversed(range(len(self.counts))):
+            sizes += np.abs(carried)
             whitened = self.first[k] @ np.vstack([residuals[np.searchsorted(starts, k, "right") - 1], carried])
             carried = self.second[k] @ np.vstack([carried, whitened])
             rows += [whitened] if self.counts[k] else []
-        return np.vstack(rows[::-1])
+        return np.vstack(rows[::-1]), sizes
 
     @cached_property
     def printed(self) -> tuple[list[Statement], Array]:
