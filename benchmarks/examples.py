@@ -7,7 +7,8 @@ import argparse
 from pathlib import Path
 
 from benchmarks import markdown
-from benchmarks.projects import EXAMPLES, ROOT, reproduced
+from benchmarks.peers.cases import CASES, PARAMS
+from benchmarks.projects import ROOT, reproduced
 from certmpc import Bundle, load_bundle
 from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import Shares, load_distribution
@@ -45,7 +46,8 @@ def main() -> None:
     parser.add_argument("--hostile", type=int, default=100_000, help="hostile points for each")
     options = parser.parse_args()
     bundles = [load_bundle(path) for path in options.bundles]
-    bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml") for name in EXAMPLES]
+    names = [case.name for case in CASES if case.horizon is None]
+    bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml", PARAMS.get(name)) for name in names]
     rows = [figures(bundle, options.points, options.hostile) for bundle in bundles]
     print("Measured:", ", ".join(sorted({"{evidence} {isa}".format(**b.manifest["ecu"]) for b in bundles})), end="\n\n")
     print(markdown.table(list(rows[0]), [list(row.values()) for row in rows]), end="")

@@ -13,7 +13,6 @@ from certmpc.files import fingerprint
 from certmpc.scaffold import init_project
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = ("icc", "quadcopter", "masses", "lane_keeping")
 
 
 def environment() -> dict[str, str]:

@@ -23,7 +23,7 @@ _SEED = (0xBE7C,)  # no data set has it
 
 _NO_TIME_BUDGET = {"budgets.time_share": None}
 _FEWER_SAMPLES = {"samples": {"train": 20_000, "validation": 40_000, "certification": 80_000, "test": 10_000}}
-_PARAMS = {"motor_drive": _NO_TIME_BUDGET, "icc_30": _NO_TIME_BUDGET, "icc_100": _NO_TIME_BUDGET | _FEWER_SAMPLES}
+PARAMS = {"motor_drive": _NO_TIME_BUDGET, "icc_100": _NO_TIME_BUDGET | _FEWER_SAMPLES}
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,12 @@ def bundle_for(case: Case, ready: Path | None) -> Bundle | None:
         return bundle
     file = ROOT / "problems" / f"{case.example}.yaml"
     if case.horizon is None:
-        return reproduced(case.name, file, _PARAMS.get(case.name))
+        return reproduced(case.name, file, PARAMS.get(case.name))
     variant = ROOT / "build" / "problems" / f"{case.name}.yaml"
     variant.parent.mkdir(parents=True, exist_ok=True)
     variant.write_text(re.sub(r"(?m)^horizon: \d+", f"horizon: {case.horizon}", file.read_text("utf-8")), "utf-8")
     shutil.copyfile(file.with_suffix(".scenarios.yaml"), variant.with_suffix(".scenarios.yaml"))
-    return reproduced(case.name, variant, _PARAMS.get(case.name))
+    return reproduced(case.name, variant, PARAMS.get(case.name))
 
 
 def uniform_points(case: Case, bundle: Bundle) -> tuple[Array, Points]:
