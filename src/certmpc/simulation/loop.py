@@ -77,7 +77,8 @@ def figures(problem: Problem, trace: Trace, exact: Trace) -> dict[str, Any]:
     certified = trace.steps.certified
     optimal = solve(problem, trace.points[certified]).cost
     excess = np.maximum(roll_out(problem, trace.points[certified], trace.steps.plan[certified]).cost - optimal, 0.0)
-    relative = relative_suboptimality(excess, optimal, problem.t_max)
+    known = np.isfinite(optimal)  # within a `tolerance`, a plan can be certified where the stated bounds allow none
+    relative = relative_suboptimality(excess[known], optimal[known], problem.t_max)
     return {
         "steps": len(certified),
         "diverged": len(certified) < trace.scenario.steps,
