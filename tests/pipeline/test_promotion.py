@@ -122,6 +122,8 @@ def test_the_gate_notices_a_weakened_checker_that_passes_its_vectors(finished, c
     edit(candidate.folder / "cart_checker.c", r"allowance = 0\.04999\d*f", "allowance = 0.051f")
     rules = refusals(seal(candidate.folder, candidate.manifest), demands(finished), None)
     assert rules[0] == "checker: cart_checker.c is not what this certmpc generates from cart.yaml"
+    assert len(rules) <= 2  # a fresh point may also fall between the true allowance and the weakened one
+    assert all(rule.endswith("fresh points get a false certificate") for rule in rules[1:])
 
 
 def test_the_gate_believes_no_figure(finished, candidate):
