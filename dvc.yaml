@@ -19,7 +19,7 @@ stages:
   sample:
     desc: Draw the independent sets of parameters.
     cmd: python pipelines/sample.py
-    params: [seed, samples, distribution]
+    params: [seed, samples, distribution, episodes.train, episodes.steps]
     deps:
       - build/problem
       - build/context
@@ -117,6 +117,7 @@ stages:
   simulate:
     desc: The compiled C against exact MPC, in closed loop.
     cmd: python pipelines/simulate.py
+    params: [episodes.held_out, episodes.steps, beta, seed]
     deps:
       - build/problem
       - build/context
@@ -126,6 +127,7 @@ stages:
       - reports/closed_loop
     metrics:
       - reports/closed_loop.json
+      - reports/episodes.json
 
   package:
     desc: Gather the C and its evidence into a candidate bundle.
@@ -139,6 +141,7 @@ stages:
       - reports/certificate
       - reports/closed_loop
       - reports/closed_loop.json
+      - reports/episodes.json
       - src/certmpc/release
     outs:
       - build/bundle

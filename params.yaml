@@ -21,6 +21,10 @@ distribution: # weights of a mixture
   closed_loop: 0.0
   logged: 0.0
   rollout_steps: 50
+episodes: # random closed loops: any start, steps of the references and disturbances, sweeps of the scheduling
+  train: 250 # of exact MPC; the points that they visit join the training set
+  held_out: 5000 # of the compiled C, for the guarantee about episodes
+  steps: 200
 
 budgets: # promotion refuses a controller that breaks one; null switches it off
   time_share: 1.0 # the worst step's time, as a share of dt

@@ -19,8 +19,8 @@ from certmpc.project import GROUPS, Project, instantiate
 from hydra_plugins.certmpc_sweeper import needed
 
 ORDER = [
-    *("problem", "data", "codegen", "checker", "policy", "backup", "controller", "guarantee", "training"),
-    *("ecu", "simulation", "release", "project", "sweep", "stages"),
+    *("problem", "data", "codegen", "checker", "policy", "backup", "observer", "controller", "guarantee"),
+    *("training", "ecu", "simulation", "release", "export", "project", "sweep", "stages", "upgrade", "api"),
 ]
 # Below every package:
 SHARED = ["arrays", "console", "errors", "files", "interrupts", "provenance", "tracking", "zig"]

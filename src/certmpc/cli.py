@@ -31,6 +31,13 @@ def check(problem: Path, epsilon: float | None) -> None:
     surveyed.require_reach()
 
 
+def simulate(problem: Path, scenarios: Path | None, plots: Path | None) -> None:
+    """Run exact MPC in closed loop, with no training, and plot it."""
+    from certmpc.api.simulation import simulate_file
+
+    simulate_file(problem, scenarios, plots)
+
+
 def solve(problem: Path, points: Path) -> None:
     """Solve the exact MPC at each row of a CSV file."""
     from certmpc.data import solver
@@ -117,6 +124,21 @@ def prove(bundle: Path, timeout: float) -> None:
     say("\n  ".join(["not part of this proof:", *proof.left_out(loaded.problem)]))
 
 
+def export(bundle: Path, fmu: Path, fmi: int | None) -> None:
+    """Write a bundle as a co-simulation FMU."""
+    from certmpc.export.fmu import export_fmu
+    from certmpc.release.bundle import load_bundle
+
+    say(export_fmu(load_bundle(bundle), fmu, fmi))
+
+
+def upgrade() -> None:
+    """Bring the project in this folder up to this release, and keep its settings and data."""
+    from certmpc.upgrade import upgrade_project
+
+    say(upgrade_project(Path.cwd()))
+
+
 def promote(bundle: Path | None) -> None:
     """Put a bundle (default: build/bundle) before this project's gate; if it passes, it is the firmware."""
     from certmpc.project import Project
@@ -200,6 +222,11 @@ def parser() -> argparse.ArgumentParser:
 
     command(init, "directory").add_argument("--problem", type=Path, metavar="FILE", help="default: an example")
     command(check, "problem").add_argument("--epsilon", type=float, help="as in params.yaml; default: 0.001")
+    simulating = command(simulate, "problem")
+    simulating.add_argument(
+        "--scenarios", type=Path, metavar="FILE", help="default: the file beside it, or two for any"
+    )
+    simulating.add_argument("--plots", type=Path, metavar="DIR", help="default: NAME_plots")
     command(solve, "problem", "points")
     command(replay, "bundle", "points")
     command(verify, "bundle")
@@ -208,6 +235,10 @@ def parser() -> argparse.ArgumentParser:
     stressing.add_argument("--hostile", action="store_true", help="extreme values, other arithmetic and flipped bits")
     stressing.add_argument("--seed", type=int, default=0)
     command(prove, "bundle").add_argument("--timeout", type=float, default=600, help="seconds; default: %(default)s")
+    exporting = command(export, "bundle")
+    exporting.add_argument("--fmu", type=Path, required=True, metavar="FILE")
+    exporting.add_argument("--fmi", type=int, choices=(2, 3), help="the standard's version; default: 2")
+    command(upgrade)
     command(promote).add_argument("bundle", type=Path, nargs="?", metavar="BUNDLE")
     command(rollback).add_argument("--to", type=int, metavar="VERSION", help="default: the one before")
     command(versions)

@@ -31,6 +31,15 @@ class Samples:
 
 
 @dataclass(frozen=True)
+class EpisodeCounts:
+    """A project from before this key trains on no episodes, and so keeps its data."""
+
+    train: int = 0
+    held_out: int = 5000
+    steps: int = 200
+
+
+@dataclass(frozen=True)
 class Params:
     """params.yaml, which explains each field."""
 
@@ -45,6 +54,7 @@ class Params:
     seed: int = MISSING
     samples: Samples = field(default_factory=Samples)
     distribution: Shares = field(default_factory=Shares)
+    episodes: EpisodeCounts = field(default_factory=EpisodeCounts)
     budgets: Budgets = field(default_factory=Budgets)
     workers: Workers = field(default_factory=Workers)
 
@@ -77,7 +87,7 @@ class Project:
         try:
             given = OmegaConf.create(decode(read_bytes(self.root / "params.yaml")))
             schema = OmegaConf.structured(Params)
-            for node in (schema, schema.samples, schema.distribution, schema.budgets, schema.workers):
+            for node in (schema, schema.samples, schema.distribution, schema.episodes, schema.budgets, schema.workers):
                 OmegaConf.set_readonly(node, False)  # it is so for a frozen dataclass
             params = OmegaConf.to_object(OmegaConf.merge(schema, given))
         except ConfigKeyError as error:
@@ -149,6 +159,7 @@ def _check(params: Params) -> None:
             raise InputError(f"params.yaml: {key}: must lie between 0 and 1, found {getattr(params, key)}")
     least = {f"samples.{name}": (count, 1) for name, count in vars(params.samples).items()}
     least |= {"seed": (params.seed, 0), "workers.count": (params.workers.count, 1)}
+    least |= {f"episodes.{name}": (count, int(name != "train")) for name, count in vars(params.episodes).items()}
     for key, (value, lowest) in least.items():
         if value is not None and value < lowest:
             raise InputError(f"params.yaml: {key}: must be at least {lowest}, found {value}")

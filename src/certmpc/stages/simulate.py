@@ -24,6 +24,7 @@ def run(project: Project) -> None:
                 f"{row['steps']:,} steps; cost {row['cost']:.6g}, with exact MPC {row['cost_exact']:.6g}"
             )
     write_json(project.reports / "closed_loop.json", report)
+    write_json(project.reports / "episodes.json", {})
     with winner_run(project) as (tracker, winner):
         tracker.log(winner, [{"closed_loop": report}])
         tracker.attach(winner, project.reports / "closed_loop", "closed_loop")
