@@ -139,12 +139,12 @@ def upgrade() -> None:
     say(upgrade_project(Path.cwd()))
 
 
-def promote(bundle: Path | None) -> None:
+def promote(bundle: Path | None, check: bool = False, allow_weaker_evidence: bool = False) -> None:
     """Put a bundle (default: build/bundle) before this project's gate; if it passes, it is the firmware."""
     from certmpc.project import Project
     from certmpc.stages.promote import run
 
-    run(Project(Path.cwd()), bundle)
+    run(Project(Path.cwd()), bundle, check, allow_weaker_evidence)
 
 
 def rollback(to: int | None) -> None:
@@ -239,7 +239,12 @@ def parser() -> argparse.ArgumentParser:
     exporting.add_argument("--fmu", type=Path, required=True, metavar="FILE")
     exporting.add_argument("--fmi", type=int, choices=(2, 3), help="the standard's version; default: 2")
     command(upgrade)
-    command(promote).add_argument("bundle", type=Path, nargs="?", metavar="BUNDLE")
+    promoting = command(promote)
+    promoting.add_argument("bundle", type=Path, nargs="?", metavar="BUNDLE")
+    promoting.add_argument("--check", action="store_true", help="apply the gate, and change nothing")
+    promoting.add_argument(
+        "--allow-weaker-evidence", action="store_true", help="replace a firmware that was measured better"
+    )
     command(rollback).add_argument("--to", type=int, metavar="VERSION", help="default: the one before")
     command(versions)
     command(harness, "bundle", "directory")

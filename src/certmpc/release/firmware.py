@@ -15,6 +15,7 @@ from certmpc.console import say
 from certmpc.errors import CertmpcError, InputError
 from certmpc.interrupts import uninterrupted
 from certmpc.release.board import with_board_log
+from certmpc.release.budgets import EVIDENCE
 from certmpc.release.bundle import Bundle, load_bundle
 from certmpc.release.gate import Demands, refusals
 from certmpc.tracking import Tracker, Version, connect
@@ -32,7 +33,23 @@ def firmware_folder(root: Path, name: str) -> Path:
     return root / "deploy" / "firmware" / name
 
 
-def promote(root: Path, candidate: Path, demands: Demands) -> tuple[Bundle, int]:
+def check_only(root: Path, candidate: Path, demands: Demands, allow_weaker: bool = False) -> None:
+    """Raise if the gate refuses a bundle."""
+    bundle = load_bundle(candidate)
+    if rules := _broken(bundle, demands, _current(root, bundle.name), allow_weaker):
+        raise RefusedError(candidate, rules)
+
+
+def _broken(bundle: Bundle, demands: Demands, current: Bundle | None, allow_weaker: bool) -> list[str]:
+    rules = refusals(bundle, demands, current)
+    ours, theirs = (b.manifest["ecu"] for b in (bundle, current or bundle))
+    weaker = EVIDENCE.index(ours["evidence"]) < EVIDENCE.index(theirs["evidence"])
+    if weaker and ours["target"] == theirs["target"] and not allow_weaker:
+        rules.append(f"evidence: '{ours['evidence']}', and the firmware has '{theirs['evidence']}'")
+    return rules
+
+
+def promote(root: Path, candidate: Path, demands: Demands, allow_weaker: bool = False) -> tuple[Bundle, int]:
     """Pass a bundle through the gate. Returns the firmware and its version; a repeat changes nothing."""
     with _exclusively(root) as scratch:
         try:
@@ -47,7 +64,7 @@ def promote(root: Path, candidate: Path, demands: Demands) -> tuple[Bundle, int]
             bundle = _copy(current.folder, scratch / "new")
         with connect(root, bundle.name) as tracker:
             known = {version.digest: version for version in tracker.versions()}
-            rules = refusals(bundle, demands, current)
+            rules = _broken(bundle, demands, current, allow_weaker)
             if bundle.digest in known and known[bundle.digest].withdrawn:
                 number = known[bundle.digest].number
                 rules.append(

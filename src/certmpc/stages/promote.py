@@ -4,14 +4,21 @@ from pathlib import Path
 
 from certmpc.console import say
 from certmpc.project import Project
-from certmpc.release.firmware import promote
+from certmpc.release.firmware import check_only, promote
 from certmpc.release.gate import Demands
 from certmpc.release.summary import summary
 from certmpc.sweep.runs import restore_runs
 
 
-def run(project: Project, candidate: Path | None = None) -> None:
+def run(
+    project: Project, candidate: Path | None = None, check: bool = False, allow_weaker_evidence: bool = False
+) -> None:
     params = project.params
     demands = Demands(params.budgets, params.epsilon, params.beta, project.build("target"))
+    candidate = candidate or project.candidate
+    if check:
+        check_only(project.root, candidate, demands, allow_weaker_evidence)
+        say(f"{candidate} passes the gate; nothing was changed")
+        return
     restore_runs(project)
-    say(summary(*promote(project.root, candidate or project.candidate, demands)))
+    say(summary(*promote(project.root, candidate, demands, allow_weaker_evidence)))
