@@ -7,9 +7,8 @@
  * The last word of a line is the CRC-32 of the other words of all lines so far, each with its space. */
 #include "harness.h"
 
-#include <stdint.h>
-
 #include "harness_cycles.h"
+#include "harness_types.h"
 #include "harness_vectors.h"
 
 #define CRC_START 0xffffffffu

@@ -10,7 +10,8 @@ extern "C" {
 void certmpc_harness_putchar(char character);
 
 /* Call this once, in supervisor (privileged) mode, since it starts the cycle counter, and with interrupts
- * disabled, since their cycles would count as the controller's. */
+ * disabled, since their cycles would count as the controller's. The FPU's traps must be off, as they are after
+ * a reset. On an AURIX this leaves the debug system on, which suspends the chip's watchdogs. */
 void certmpc_harness_run(void);
 
 #ifdef __cplusplus

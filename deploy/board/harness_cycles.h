@@ -2,7 +2,7 @@
 #ifndef CERTMPC_HARNESS_CYCLES_H
 #define CERTMPC_HARNESS_CYCLES_H
 
-#include <stdint.h>
+#include "harness_types.h"
 
 #if defined(__tricore__) || defined(__TRICORE__)
 #define HARNESS_PROCESSOR "tricore"
@@ -25,9 +25,20 @@ uint32_t harness_cycles(void);
 /* CCNT (0xfc04) counts in 31 bits, and its top bit records an overflow. Bit 1 of CCTRL (0xfc00) starts it. */
 #define HARNESS_CYCLE_MASK 0x7fffffffu
 
+/* CCNT belongs to the on-chip debug system (OCDS), which is off unless a debugger is attached. Software turns it on
+ * by writing a key of four words to the register CBS_OEC. This is its address on the AURIX TC2xx and TC3xx. */
+#ifndef HARNESS_OEC_ADDRESS
+#define HARNESS_OEC_ADDRESS 0xf0000478u
+#endif
+
 static inline void harness_start_cycles(void)
 {
-    __asm__ volatile("mtcr 0xfc00, %0\n\tisync" : : "d"(2u) : "memory");
+    volatile uint32_t *const oec = (volatile uint32_t *)HARNESS_OEC_ADDRESS;
+    *oec = 0xa1u;
+    *oec = 0x5eu;
+    *oec = 0xa1u;
+    *oec = 0x5eu;
+    __asm__ volatile("dsync\n\tmtcr 0xfc00, %0\n\tisync" : : "d"(2u) : "memory");
 }
 
 static inline uint32_t harness_cycles(void)

@@ -1,14 +1,19 @@
 """The harness runs here in an emulator and on the host. No test has a board."""
 
 import ctypes
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import ROOT
+from unicorn import UC_HOOK_CODE
+from unicorn.tricore_const import UC_TRICORE_REG_D0
 
 from certmpc.ecu import build_image, read_log, run_image, write_harness
+from certmpc.ecu.emulator import Machine
 from certmpc.errors import CertmpcError, InputError
-from certmpc.zig import load_c
+from certmpc.zig import ZIG_CC, load_c, run_compiler
 
 POINTS = np.array([[1.5, 2], [-3, 0.1], [np.inf, 1]], np.float32)
 RESULTS = np.stack([POINTS.sum(axis=1), POINTS.prod(axis=1), POINTS[:, 1]], axis=1)
@@ -79,10 +84,24 @@ def test_a_log_carries_results_and_cycles(text, read):
     assert not replace(log, cycles=np.array([700, 0, 700])).is_timed
 
 
-def test_an_emulators_log_is_right_but_not_timed(tricore, tmp_path, read):
-    image = build_image(tricore, sources(tmp_path), "application", tmp_path / "harness.elf", STRICT)
-    uart = run_image(image, np.zeros((1, 1)), 1024).results.tobytes().rstrip(b"\xff")
-    log = read(uart.decode())
+@pytest.mark.parametrize(("flags", "oec"), [((), 0xF0000478), (("-DHARNESS_OEC_ADDRESS=0xfa180068u",), 0xFA180068)])
+def test_on_tricore_it_turns_the_debug_system_on_and_then_the_counter(tricore, tmp_path, read, flags, oec):
+    """The emulator has neither, so its log is right but not timed. The key and addresses are those of the iLLD."""
+    image = build_image(tricore, sources(tmp_path), "application", tmp_path / "harness.elf", [*STRICT, *flags])
+    machine, events = Machine(image, 4, 4096, limit=10**6), []
+
+    def on_instruction(engine, address, size, _):
+        word = int.from_bytes(engine.mem_read(address, size), "little")
+        if size == 4 and word & 0xFF == 0xCD:  # mtcr
+            events.append((word >> 12 & 0xFFFF, engine.reg_read(UC_TRICORE_REG_D0 + (word >> 8 & 15))))
+
+    page = oec & ~0x3FFF
+    machine.engine.mmio_map(
+        page, 0x4000, None, None, lambda _, offset, size, value, __: events.append((page + offset, size, value)), None
+    )
+    machine.engine.hook_add(UC_HOOK_CODE, on_instruction)
+    log = read(machine.call(bytes(4))[1].rstrip(b"\xff").decode())
+    assert events == [*((oec, 4, key) for key in (0xA1, 0x5E, 0xA1, 0x5E)), (0xFC00, 2)]
     assert np.array_equal(log.results, RESULTS)
     assert (log.isa, log.is_timed, image.library_symbols) == ("tricore", False, ())
 
@@ -93,6 +112,30 @@ def test_the_harness_links_without_a_library_and_runs_on_a_users_timer(toolchain
     image = build_image(toolchain, files, "application", tmp_path / "b.elf", ["-DHARNESS_OWN_CYCLES"])
     log = read(run_image(image, np.zeros((1, 1)), 1024).results.tobytes().rstrip(b"\xff").decode())
     assert (log.isa, log.cycles.tolist()) == (toolchain.isa, [700, 700, 700])
+
+
+def test_the_harness_needs_no_header_of_the_compiler(tmp_path):
+    """A TriCore GCC without a C library has no stdint.h."""
+    (tmp_path / "needy.c").write_text("#include <stdint.h>\n")
+    clang = [*ZIG_CC[:-1], "clang", "--target=thumbv7em-none-eabihf"]  # `zig cc` would add its headers back
+    bare = [*clang, "-nostdinc", "-std=c99", *STRICT, "-fsyntax-only"]
+    with pytest.raises(CertmpcError, match=r"stdint\.h"):
+        run_compiler([*bare, tmp_path / "needy.c"])
+    for source in sources(tmp_path / "harness"):
+        run_compiler([*bare, source])
+
+
+def test_no_c_for_the_target_includes_more_than_a_bare_gcc_has():
+    """But for math.h, which `find_toolchain` is told of."""
+    patterns = "src/certmpc/**/*.[ch].j2", "deploy/emulator/*.c", "tests/ecu/programs/*"
+    text = "".join(
+        path.read_text("utf-8") for pattern in patterns for path in ROOT.glob(pattern) if "export" not in path.parts
+    )
+    assert (
+        {"float.h"}
+        <= set(re.findall(r"#\s*include <(.*)>", text))
+        <= {"float.h", "limits.h", "math.h", "stdbool.h", "stddef.h"}
+    )
 
 
 def test_vectors_of_other_sizes_do_not_compile(toolchain, tmp_path):

@@ -13,7 +13,7 @@ from certmpc.arrays import Array
 from certmpc.errors import InputError
 from certmpc.files import template_root, write_bytes, write_text
 
-_SOURCES = ("harness.c", "harness.h", "harness_cycles.h")
+_SOURCES = ("harness.c", "harness.h", "harness_cycles.h", "harness_types.h")
 _MARK = "@certmpc "
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\x00")
 _BEGIN = re.compile(r"@certmpc begin (?P<bundle>\S+) (?P<processor>\S+) (?P<points>[0-9a-f]{8}) ")
@@ -22,8 +22,7 @@ _VECTORS = """\
 #ifndef CERTMPC_HARNESS_VECTORS_H
 #define CERTMPC_HARNESS_VECTORS_H
 
-#include <stdint.h>
-
+#include "harness_types.h"
 #include "{name}.h"
 
 #define HARNESS_BUNDLE "{bundle_id}"

@@ -1,5 +1,7 @@
 /* The kinds of loop in generated controllers. Each entry reads 16 floats and writes up to 16. */
-#include <stdint.h>
+
+typedef __INT32_TYPE__ int32_t; /* a TriCore GCC without a C library has no stdint.h */
+typedef __UINT8_TYPE__ uint8_t;
 
 #define SIZE 12
 enum { ROWS = 4 };
