@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from certmpc.problem import constraints, limits
@@ -13,6 +14,7 @@ from certmpc.problem.dynamics import read_dynamics
 from certmpc.problem.lowering import Lowering, number
 from certmpc.problem.matrices import MatrixReader
 from certmpc.problem.model import Problem, Remarks, Signal
+from certmpc.problem.observer.section import ObserverReader
 from certmpc.problem.scope import Scope, check_name
 from certmpc.problem.signals import SignalReader
 from certmpc.problem.soundness import check_convex, check_defined, check_not_negative
@@ -24,7 +26,7 @@ FORMAT = 1
 _REQUIRED = ("name", "dt", "horizon", "t_max", "states", "inputs", "dynamics", "cost")
 _NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
 _LISTS = ("outputs", "references", "constraints", "terminal_constraints")
-_OPTIONAL = ("format", "t_rel", "control_horizon", *_NAMED, *_LISTS)
+_OPTIONAL = ("format", "t_rel", "control_horizon", "observer", *_NAMED, *_LISTS)
 _C_HEADERS = ("float", "math", "stdint", "stddef", "stdio", "stdlib", "string", "limits", "time", "features")
 
 
@@ -84,7 +86,8 @@ class _Reader:
 
         # The maps of a step.
         lowering = Lowering(self.algebra, states, inputs, disturbances, references)
-        dynamics = lowering.dynamics(self.dynamics(dt, scheduling), top["dynamics"])
+        next_states = self.dynamics(dt, scheduling)
+        dynamics = lowering.dynamics(next_states, top["dynamics"])
         tracking = cost.tracking(lowering, self.errors(lowering, tracked))
         self.limit("horizon", horizon * (len(states) + len(tracking.errors)), limits.TRAJECTORY, "states and outputs")
         effort = cost.effort(lowering, [entry.target for entry in stated], rate_weight)
@@ -127,7 +130,10 @@ class _Reader:
         self.check_columns(problem)
         if not self.cost.stored:
             check_convex(problem, top["cost"])
-        return problem
+        if "observer" not in top:
+            return problem
+        section = ObserverReader(top["observer"], scope, problem)
+        return replace(problem, observer=section.design(next_states, self.outputs()))
 
     def limit(self, key: str, count: int, most: int, what: str = "entries", least: int = 0) -> None:
         if count > most:

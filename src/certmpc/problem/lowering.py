@@ -58,6 +58,10 @@ class Lowering:
         """The rule for time: a form with an input in it is taken at x_k, and any other at x_{k+1}."""
         return self._placed(form, "x" if self.has_input(form) else "next", delays=False)
 
+    def present(self, form: Affine) -> Row:
+        """A form taken at x_k, as a sensor reads it."""
+        return self.centred(self._placed(form, "x", delays=False))
+
     def dynamics(self, forms: Sequence[Affine], entry: Entry) -> LinearMap:
         rows = [self._placed(form, "x", delays=True) for form in forms]
         return self.linear_map([self.centred(row, -x) for row, x in zip(rows, self.origin, strict=False)], entry)

@@ -10,6 +10,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.files import fingerprint, write_bytes
 from certmpc.problem.coefficients import Coefficients
+from certmpc.problem.observer.design import ObserverDesign
 from certmpc.problem.stage import LinearMap, Squares, Stack
 
 SIDES = ("lower", "upper", "down", "up")  # an input's limits: two on its value, and two on its change in a step
@@ -171,6 +172,7 @@ class Problem:
     limit_map: LinearMap  # gives the `varying_limits` from (w, ref, 1) themselves, not from deviations
     remarks: Remarks
     files: dict[str, bytes]  # the problem file, then its matrix files, by their paths relative to it
+    observer: ObserverDesign | None = None
 
     @property
     def n_states(self) -> int:

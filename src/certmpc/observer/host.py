@@ -1,0 +1,67 @@
+"""An observer's C, compiled for this machine and run in many loops at once."""
+
+import ctypes
+from collections.abc import Mapping
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.codegen.host import load_sources
+from certmpc.codegen.render import render
+from certmpc.errors import InputError
+from certmpc.observer.sensors import design_of
+from certmpc.observer.sources import SUFFIXES, observer_sources, parameter_fields
+from certmpc.problem import Problem
+
+
+class Observer:
+    """Each row is a loop of its own. `memory` (N, k) in float32 has their NAME_observer structs.
+
+    `sources` may be a whole controller's, of which only the observer is compiled. By default it is generated.
+    """
+
+    def __init__(self, problem: Problem, sources: Mapping[str, str] | None = None) -> None:
+        self.problem, self._n_measurements, name = problem, len(design_of(problem).measurements), problem.name
+        sources = observer_sources(problem) if sources is None else sources
+        for file in (name + suffix for suffix in SUFFIXES if name + suffix not in sources):
+            raise InputError(f"the sources have no {file}; compile the controller again")
+        header = render("observer/templates/params.h", name, horizon=problem.horizon, fields=parameter_fields(problem))
+        files = {name + suffix: sources[name + suffix] for suffix in SUFFIXES}
+        files[f"{name}.h"] = sources.get(f"{name}.h", header)
+        files["host-batch.c"] = render("observer/templates/batch.c", name, n_inputs=problem.n_inputs)
+        self._library = load_sources(files)
+        self._n_floats = int(self._library.certmpc_floats())
+
+    def start(self, points: Array) -> Array:
+        """The memory of filters that start from the states and the unknown disturbances of the points."""
+        memory = np.zeros((len(points), self._n_floats), dtype=np.float32)
+        self._call("start", memory, self._points(points, len(memory)))
+        return memory
+
+    def correct(self, memory: Array, measurements: Array, points: Array) -> Array:
+        """A float32 copy of the points, with the estimates written in. It updates `memory`."""
+        points = self._points(points, len(memory))
+        self._call("correct", memory, _floats("measurements", measurements, len(memory), self._n_measurements), points)
+        return points
+
+    def predict(self, memory: Array, points: Array, u: Array) -> None:
+        """Move `memory` on by a step, under the applied inputs u (N, n_inputs)."""
+        inputs = _floats("inputs", u, len(memory), self.problem.n_inputs)
+        self._call("predict", memory, self._points(points, len(memory)), inputs)
+
+    def _points(self, points: Array, count: int) -> Array:
+        return _floats("points", points, count, len(self.problem.columns))
+
+    def _call(self, function: str, memory: Array, *arrays: Array) -> None:
+        structs = _floats("memory", memory, len(memory), self._n_floats)
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in (structs, *arrays))
+        self._library[f"certmpc_{function}"](ctypes.c_longlong(len(structs)), *pointers)
+        memory[:] = structs
+
+
+def _floats(what: str, values: Array, rows: int, columns: int) -> Array:
+    """A copy that the C can read and write."""
+    if np.shape(values) != (rows, columns):
+        raise InputError(f"the {what} must have the shape ({rows}, {columns}), found {np.shape(values)}")
+    with np.errstate(over="ignore"):  # a value beyond float32 is infinite there, and so is skipped
+        return np.array(values, dtype=np.float32, order="C")
