@@ -20,7 +20,7 @@ from hydra_plugins.certmpc_sweeper import needed
 
 ORDER = [
     *("problem", "data", "codegen", "checker", "policy", "backup", "observer", "controller", "guarantee"),
-    *("training", "ecu", "simulation", "release", "export", "project", "sweep", "stages", "upgrade", "api"),
+    *("training", "ecu", "simulation", "release", "export", "project", "stamps", "sweep", "stages", "upgrade", "api"),
 ]
 # Below every package:
 SHARED = ["arrays", "console", "errors", "files", "interrupts", "provenance", "tracking", "zig"]

@@ -15,7 +15,7 @@ from certmpc.console import progress
 from certmpc.data.solver import Solutions, solve
 from certmpc.data.workers import Workers
 from certmpc.errors import InputError
-from certmpc.files import check_format, read_arrays, read_json, write_arrays
+from certmpc.files import check_format, read_arrays, read_json, write_arrays, write_json
 from certmpc.problem import Problem
 
 FORMAT = 1
@@ -26,10 +26,11 @@ _ADVICE = "`dvc repro` makes it again"
 
 @dataclass(frozen=True)
 class Job:
-    """`arguments` is called only if the shard has to be made."""
+    """`arguments` is called only if the shard has to be made. One that is stored under an `earlier` key will do."""
 
     key: str
     arguments: Callable[[], tuple[Any, ...]]
+    earlier: tuple[str, ...] = ()
 
 
 def shard_sizes(name: str, points: int) -> dict[str, int]:
@@ -40,14 +41,25 @@ def shard_sizes(name: str, points: int) -> dict[str, int]:
 def make_shards(
     folder: Path, make: Callable[..., dict[str, Array]], jobs: Mapping[str, Job], workers: Workers
 ) -> list[str]:
-    """Bring the folder to exactly these shards. Returns those that had to be made."""
+    """Bring the folder to exactly these shards. Returns those that had to be made.
+
+    A shard that new code makes the same keeps its bytes, so that no later stage reruns. A note beside the folder
+    says which stored key stands for the new one; losing it costs only time.
+    """
+    note = folder.with_name(f".{folder.name}.same.json")
+    same = _noted(note, [job.key for job in jobs.values()])
     for path in [path for path in folder.rglob("*") if path.is_file()]:
         if path.relative_to(folder).as_posix() not in jobs:
             path.unlink()
-    missing = [name for name, job in jobs.items() if not _is_current(folder / name, job.key)]
+    stored = {name: str(_stored(folder / name).get("key")) for name in jobs}
+    missing = [name for name, job in jobs.items() if stored[name] not in (job.key, *job.earlier, same.get(job.key))]
     results = workers.map(make, (jobs[name].arguments() for name in missing))
     for name, arrays in zip(missing, progress(results, folder.name, len(missing)), strict=True):
-        write_arrays(folder / name, format=FORMAT, key=jobs[name].key, **arrays)
+        if _holds(folder / name, arrays):
+            same[jobs[name].key] = stored[name]
+            write_json(note, same)
+        else:
+            write_arrays(folder / name, format=FORMAT, key=jobs[name].key, **arrays)
     return missing
 
 
@@ -110,8 +122,24 @@ class DataSet:
         return np.concatenate(points), Solutions(*map(np.concatenate, fields))
 
 
-def _is_current(path: Path, key: str) -> bool:
+def _stored(path: Path) -> dict[str, Array]:
     try:
-        return str(read_shard(path).get("key")) == key
+        return read_shard(path)
     except InputError:
-        return False
+        return {}
+
+
+def _holds(path: Path, arrays: Mapping[str, Array]) -> bool:
+    stored = _stored(path)
+    return set(stored) == {"format", "key", *arrays} and all(
+        stored[name].dtype == values.dtype and np.array_equal(stored[name], values, equal_nan=True)
+        for name, values in arrays.items()
+    )
+
+
+def _noted(note: Path, keys: list[str]) -> dict[str, str]:
+    try:
+        same = read_json(note)
+    except InputError:
+        return {}
+    return {key: same[key] for key in keys if key in same}

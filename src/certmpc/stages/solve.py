@@ -10,9 +10,10 @@ from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
 from certmpc.errors import CertmpcError, InputError
-from certmpc.files import code_fingerprint, fingerprint, sha256, write_json
+from certmpc.files import fingerprint, sha256, write_json
 from certmpc.problem import Problem
 from certmpc.project import Project
+from certmpc.stamps.keys import code_keys
 
 _AUDITED, _AUDITED_INFEASIBLE = 8, 2  # points of each set
 _UNSOLVED = 0.1  # of epsilon: the share of a set that may stay unsolved, and so outside the guarantee
@@ -21,15 +22,20 @@ _UNSOLVED = 0.1  # of epsilon: the share of a set that may stay unsolved, and so
 def run(project: Project) -> None:
     problem, samples, folder = project.problem, project.data / "samples", project.data / "solutions"
     sets = [shards.DataSet(project.data, name) for name in shards.SETS]
-    origin = problem.digest, code_fingerprint("problem", "data")
+    origins = [(problem.digest, code) for code in code_keys(project, "solve")]
 
     def arguments(shard: str) -> tuple[Problem, Array]:
         return problem, shards.read_shard(samples / shard)["points"]
 
+    def job(shard: str) -> shards.Job:
+        points = sha256(samples / shard)
+        key, *earlier = (fingerprint(origin, points) for origin in origins)
+        return shards.Job(key, partial(arguments, shard), tuple(earlier))
+
     names = [shard for data_set in sets for shard in data_set.shards]
     for shard in names:
         shards.read_shard(samples / shard)  # a damaged one is found before any work
-    jobs = {s: shards.Job(fingerprint(origin, sha256(samples / s)), partial(arguments, s)) for s in names}
+    jobs = {shard: job(shard) for shard in names}
     start = time.perf_counter()
     made = shards.make_shards(folder, shards.solution_shard, jobs, project.params.workers)
     seconds = time.perf_counter() - start

@@ -31,7 +31,7 @@ def run_candidate(config: DictConfig) -> dict[str, Any]:
     project, width, depth = Project(Path(config.job.project), config), config.job.width, config.job.depth
     sweep = runs.describe_sweep(project)
     key, folder = fingerprint(sweep["key"], width, depth), candidate_folder(project, width, depth)
-    record = _finished(folder, key)
+    record = finished(folder, key)
     with connect(project.root, project.problem.name) as tracker:
         if record:
             runs.replay_candidate(tracker, sweep, record, config.job.parent_run)
@@ -67,7 +67,7 @@ def describe(record: dict[str, Any]) -> str:
     )
 
 
-def _finished(folder: Path, key: str) -> dict[str, Any] | None:
+def finished(folder: Path, key: str) -> dict[str, Any] | None:
     try:
         record: dict[str, Any] = read_json(folder / RESULT)
         for role in record["networks"]:

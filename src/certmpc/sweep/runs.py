@@ -4,31 +4,18 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from omegaconf import OmegaConf
-
-from certmpc.data.shards import read_index
-from certmpc.files import code_fingerprint, fingerprint, read_json
+from certmpc.files import read_json
 from certmpc.project import Project
 from certmpc.provenance import git_commit
+from certmpc.sweep.key import SWEEP, identify
 from certmpc.tracking import Tracker, connect
-
-SWEEP = "sweep.json"
-_CODE = ("checker", "policy", "controller", "guarantee", "training", "codegen", "sweep")
 
 
 def describe_sweep(project: Project) -> dict[str, Any]:
     """What a sweep depends on, as the parameters of its runs, and a key that changes with any of it."""
-    params, sets = project.params, read_index(project.data / "solutions")["sets"]
-    inputs = {
-        "problem": project.problem.digest,
-        "data": {name: row["sha256"] for name, row in sets.items()},
-        **{key: getattr(params, key) for key in ("epsilon", "beta", "seed")},
-        **{group: OmegaConf.to_container(project.config[group]) for group in ("policy", "sweep", "trainer")},
-    }
-    key = fingerprint(inputs, code_fingerprint(*_CODE))
-    return {
-        "key": key,
-        "params": inputs | {"t_max": project.problem.t_max, "git_commit": git_commit(project.root)},
+    sweep = identify(project)
+    return sweep | {
+        "params": sweep["params"] | {"t_max": project.problem.t_max, "git_commit": git_commit(project.root)}
     }
 
 

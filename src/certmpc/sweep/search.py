@@ -15,7 +15,8 @@ from certmpc.files import read_json, staged_folder, write_json, write_text
 from certmpc.problem.table import write_table
 from certmpc.project import Project
 from certmpc.sweep import runs
-from certmpc.sweep.candidate import FORMAT, RESULT, candidate_folder, describe, run_candidate
+from certmpc.sweep.candidate import FORMAT, RESULT, candidate_folder, describe, finished, run_candidate
+from certmpc.sweep.key import stored_sweep
 from certmpc.sweep.methods import assessor
 from certmpc.tracking import connect
 from hydra_plugins.certmpc_sweeper import needed, rank
@@ -24,6 +25,8 @@ from hydra_plugins.certmpc_sweeper import needed, rank
 def search(project: Project) -> None:
     """Train candidates until the winner is known, and store it."""
     sweep = runs.describe_sweep(project)
+    if _keep(project, sweep["key"]):
+        return
     judge = assessor(project, sweep["key"])
     ladder = judge.ladder()
     floors = [floor for floor, _, _ in ladder]
@@ -43,6 +46,20 @@ def search(project: Project) -> None:
     say(f"winner: {describe(winner)}")
     if not winner["width"] and len(records) > 1:
         say("no network that was tried saves as much as it costs, so the controller has none")
+
+
+def _keep(project: Project, key: str) -> bool:
+    """Store a finished sweep of this key again, if all its candidates are whole."""
+    stored = stored_sweep(project)
+    if not stored or stored["key"] != key:
+        return False
+    records = stored.pop("candidates")
+    if not all(finished(candidate_folder(project, r["width"], r["depth"]), r["key"]) == r for r in records):
+        return False
+    winner = records[stored.pop("winner")]
+    _store(project, stored, records, winner)
+    say(f"kept the stored sweep; winner: {describe(winner)}")
+    return True
 
 
 def _launch(project: Project, ladder: list[tuple[float, int, int]], parent: str) -> None:
