@@ -42,6 +42,11 @@ class CostReader:
         self.fields = entry.fields(["Q", "R"], ["R_rate", "Q_terminal", "linear"])
         self.scheduled_weights: list[tuple[Polynomial, Entry]] = []
 
+    @property
+    def by_lqr(self) -> bool:
+        entry = self.fields.get("Q_terminal")
+        return entry is not None and entry.is_text and entry.text() == "lqr" and "lqr" not in self.matrices.scope.values
+
     def weight(self, key: str, size: int) -> Weight:
         """From a scalar, a diagonal or a matrix; zero if the key is missing."""
         if key not in self.fields:
@@ -97,7 +102,7 @@ class CostReader:
         entry = self.fields.get("Q_terminal")
         if entry is None:
             return tracking
-        if not (entry.is_text and entry.text() == "lqr" and "lqr" not in self.matrices.scope.values):
+        if not self.by_lqr:
             return self.tracking(lowering, tracking.errors, "Q_terminal")
 
         # The infinite-horizon cost of the state's distance from the smallest state that meets the references.

@@ -15,6 +15,8 @@ from certmpc.problem.lowering import Lowering, number
 from certmpc.problem.matrices import MatrixReader
 from certmpc.problem.model import Problem, Remarks, Signal
 from certmpc.problem.observer.section import ObserverReader
+from certmpc.problem.observer.steady import Written
+from certmpc.problem.observer.targets import Targets
 from certmpc.problem.scope import Scope, check_name
 from certmpc.problem.signals import SignalReader
 from certmpc.problem.soundness import check_convex, check_defined, check_not_negative
@@ -130,10 +132,23 @@ class _Reader:
         self.check_columns(problem)
         if not self.cost.stored:
             check_convex(problem, top["cost"])
-        if "observer" not in top:
-            return problem
-        section = ObserverReader(top["observer"], scope, problem)
-        return replace(problem, observer=section.design(next_states, self.outputs()))
+        return self.observed(problem, lowering, next_states) if "observer" in top else problem
+
+    def observed(self, problem: Problem, lowering: Lowering, next_states: list[Affine]) -> Problem:
+        """With its observer, and with the targets that unknown disturbances call for."""
+        entry, outputs = self.top["observer"], self.outputs()
+        section = ObserverReader(entry, self.scope, problem, outputs)
+        design = section.design(next_states)
+        if design.unknown and section.offset_free:
+            targets = [member.members().get("target") for member in self.sections["inputs"].values()]
+            written = Written(
+                outputs={name: form in section.forms for name, form in outputs.items()},
+                targets=[target is not None and not target.is_empty for target in targets],
+                by_lqr=self.cost.by_lqr,
+            )
+            problem = Targets(problem, written).applied(lowering, entry)
+            check_defined(problem.coefficients, problem.scheduling, entry)
+        return replace(problem, observer=design)
 
     def limit(self, key: str, count: int, most: int, what: str = "entries", least: int = 0) -> None:
         if count > most:

@@ -96,6 +96,14 @@ class Lowering:
                     constant[i, j] = value
         return LinearMap(constant, slots)
 
+    def cells(self, matrix: LinearMap) -> list[dict[int, Polynomial]]:
+        """The inverse of `matrix`."""
+        entries = list(self._slots)
+        return [
+            {j: entries[slot] if slot >= 0 else number(float(row[j])) for j, slot in enumerate(slots.tolist())}
+            for row, slots in zip(matrix.constant, matrix.slots, strict=True)
+        ]
+
     def _placed(self, form: Affine, state: str, delays: bool) -> Row:
         def variable(name: str) -> Variable:
             if name in self._inputs:

@@ -19,27 +19,29 @@ _DRIFT = 0.01
 
 
 class ObserverReader:
-    def __init__(self, entry: Entry, scope: Scope, problem: Problem) -> None:
+    def __init__(self, entry: Entry, scope: Scope, problem: Problem, outputs: Mapping[str, Affine]) -> None:
         self.entry, self.scope, self.problem = entry, scope, problem
         self.fields = entry.fields(["measurements"], ["unknown", "process_noise", "require", "offset_free"])
         self.states = [signal.name for signal in problem.states]
         self.drifts = self._drifts()
         self.offset_free = "offset_free" not in self.fields or self.fields["offset_free"].flag()
 
-    def design(self, next_states: Sequence[Affine], outputs: Mapping[str, Affine]) -> ObserverDesign:
-        problem, section = self.problem, self.fields["measurements"]
+        section = self.fields["measurements"]
         if section.is_list:
             raise section.error("each needs its noise: write 'name: {noise: 0.01}', with its standard deviation")
         members = section.members()
         if not 1 <= len(members) <= limits.SIGNALS:
             raise section.error(f"there must be 1 to {limits.SIGNALS}, found {len(members):,}")
-        measurements, forms = zip(*(self._measurement(n, e, outputs) for n, e in members.items()), strict=True)
+        read = [self._measurement(name, member, outputs) for name, member in members.items()]
+        self.measurements, self.forms = zip(*read, strict=True)
 
+    def design(self, next_states: Sequence[Affine]) -> ObserverDesign:
+        problem, section, measurements = self.problem, self.fields["measurements"], self.measurements
         lowering = Lowering(
             self.scope.algebra, problem.states, problem.inputs, problem.disturbances, problem.references
         )
         dynamics = lowering.dynamics(next_states, self.entry)
-        sensors = lowering.linear_map([lowering.present(form) for form in forms], section)
+        sensors = lowering.linear_map([lowering.present(form) for form in self.forms], section)
         check_defined(lowering.coefficients, problem.scheduling, section)
 
         names = (*self.states, *self.drifts)
@@ -54,6 +56,10 @@ class ObserverReader:
         model = FilterModel(
             names, np.array(places), spread, noise, measurements, lowering.coefficients, dynamics, sensors
         )
+        if 0 < len(self.drifts) < len(measurements):
+            problem.remarks.notes.append(
+                "observer: with fewer unknown disturbances than measurements, an error in the model can leave an offset"
+            )
         required = self.fields["require"].choice(("observable", "detectable")) if "require" in self.fields else ""
         return ObserverDesign(model, Kalman(problem, model, self.entry, required == "detectable").gains())
 
