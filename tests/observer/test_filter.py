@@ -1,12 +1,13 @@
 """The observer's C against a filter in float64, and as a firmware engineer meets it."""
 
 import re
+import shutil
 import subprocess
 
 import numpy as np
 import pytest
 from observer.observed import LOADED, POSITION, observed, point_of
-from support import COMPILERS, STRICT, cart, uniform
+from support import COMPILERS, ROOT, STRICT, cart, uniform
 from variants import COMBINED, DRAG, FEATURES, plant
 
 from certmpc.checker.sources import Checker
@@ -179,3 +180,23 @@ def test_users_names_and_units_stay_text(tmp_path):
     assert_compiles_cleanly(problem, tmp_path, COMPILERS[:2])
     fields = re.findall(r"^    float (\w+);", observer_sources(problem)["cart_observer.h"], flags=re.MULTILINE)
     assert fields == ["int_", "beta_", "beta", "FLT_MAX_", "CART_OBSERVER_H_", "SENSORS", "z", "p_Bool"]
+
+
+def test_no_controllers_name_makes_a_public_symbol_equal_to_a_private_one(everything):
+    sources = observer_sources(everything[0]) | Checker(everything[0]).sources()
+    words = set(re.findall(r"\b[A-Za-z]\w*", re.sub(r"/\*.*?\*/", " ", "".join(sources.values()), flags=re.DOTALL)))
+    public = {word for word in words if word.lower().startswith("cart_")}
+    assert {"cart_observer_init", "cart_measurements", "CART_OBSERVER_H"} <= public
+    assert not [word for word in words - public if word.endswith(tuple(symbol[4:] for symbol in public))]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cppcheck"), reason="needs cppcheck")
+def test_every_misra_finding_is_a_listed_deviation(tmp_path):
+    """Of the observer's own C. The elementary functions are the checker's."""
+    files = assert_compiles_cleanly(observed(tmp_path, **THREE_AXES), tmp_path, [])
+    command = ["cppcheck", "--addon=misra", "--std=c99", "--enable=style", "-q", *files]
+    found = set(re.findall(r"\[misra-c2012-([\d.]+)\]", subprocess.run(command, capture_output=True, text=True).stderr))
+    listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "firmware.md").read_text(), flags=re.MULTILINE)
+    assert found
+    assert found <= set(listed)

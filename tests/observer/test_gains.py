@@ -93,6 +93,12 @@ REFUSED = {
     "a decaying mode": (POSITION, LAGGED, "'heat', a mode with a time constant of 4 s.*'require: detectable'"),
     "at the end of a range": (POSITION, scheduled(0, 2, "force - k * load"), "at k = 0: .* disturbance 'load'"),
     "inside a range": (POSITION, scheduled(0, 2, "force - (k - 0.777) * load"), "at k = 0.777: .* disturbance 'load'"),
+    "in a narrow dip of a table": (
+        POSITION,
+        scheduled(0, 1, "force - dip(k) * load")
+        | {"tables": {"dip": {"at": [0.4, 0.401, 0.402], "values": [1, -0.7, 1]}}},
+        r"at k = 0.40(06|14): .* disturbance 'load'",
+    ),
     "a sensor that fades": (
         {"measurements": {"y": {"expr": "(k - 1.234) * x", "noise": 0.01}}},
         scheduled(0, 2, "force"),

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from observer.observed import LOADED, POSITION, observed, point_of, settle
-from support import CART, cart, uniform
+from support import CART, STRICT, cart, uniform, untrained_sources
 from variants import force, plant
 
 from certmpc import solve
+from certmpc.codegen.host import Controller
+from certmpc.guarantee.judge import judge
+from certmpc.observer import observer_sources
 
 SET_POINT = {"references": {"x": {"range": [-0.2, 0.2]}}}
 LQR = {"cost": {"Q": [10, 1], "R": 1, "Q_terminal": "lqr"}}
@@ -134,6 +137,7 @@ WARNED = {
         {"dynamics": {"method": "euler", "equations": {"x": "v + load", "v": "-v"}}},
         "no constant input keeps 'x' at rest under 'load'",
     ),
+    "an idle input": (plant("-load - v - x"), "x does not settle at 0"),
     "a weak input": (plant("0.2 * force - load"), "takes force from -1.5 to 1.5, which is beyond its bounds"),
     "a linear cost": ({"cost": CART["cost"] | {"linear": "force"}}, "the linear cost pulls"),
     "a pole": ({"scheduling": K} | plant("(k - 1.777) * force - load"), "they grow without bound"),
@@ -144,3 +148,13 @@ WARNED = {
 def test_an_offset_that_stays_is_warned_of(tmp_path, case):
     changes, warning = WARNED[case]
     assert warning in "\n".join(observed(tmp_path, **changes).remarks.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["operating points and a constant", "scheduled", "scheduled by three"])
+def test_the_derived_cost_is_certified_by_a_controller_built_with_its_observer(tmp_path, case):
+    problem = observed(tmp_path, **CASES[case][0])
+    points = uniform(problem, 500)
+    steps = Controller(problem, untrained_sources(problem) | observer_sources(problem), STRICT)(points)
+    assert steps.certified.mean() > 0.98
+    assert not judge(problem, points, solve(problem, points).cost, steps).false.any()

@@ -11,7 +11,7 @@ from certmpc.problem.discrete.region import Region
 from certmpc.problem.document import Entry
 from certmpc.problem.model import Problem
 from certmpc.problem.observer.design import FilterModel
-from certmpc.problem.observer.tabulation import Tabulated, tabulate
+from certmpc.problem.observer.tabulation import Tabulated, corners, tabulate
 from certmpc.problem.observer.visibility import SLOWEST, hidden_modes, time_constant
 from certmpc.problem.riccati import Riccati
 
@@ -40,7 +40,8 @@ class Kalman:
         sizes = np.abs(typical).max(axis=(0, 2))[:, None]
         tolerance = _ACCURACY * np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
         most = min(_MOST_POINTS, self.affordable, max(4, _MOST_GAINS // typical[0].size))
-        table = tabulate(self._gain, np.array([region.low, region.high]), self.variables, tolerance, most)
+        ranges = np.array([region.low, region.high])
+        table = tabulate(self._gain, ranges, corners(model.coefficients, self.variables, ranges), tolerance, most)
         samples = self._samples(table)
         worst, kept = self._highest(lambda points: self._kept(table, points), samples)
         if kept >= SLOWEST:

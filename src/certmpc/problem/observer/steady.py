@@ -75,8 +75,9 @@ class SteadyStates:
         self.signal_units = np.append(np.where(reach > 0, reach, 1.0), 1.0)
 
         spans = np.abs(errors.at(coefficients)).max(axis=0)[:, : 2 * nx] @ np.tile(self.state_units, 2)
-        costs, measured = np.diag(self.output_weight) * spans**2, np.array(list(written.outputs.values()))
-        self.foremost = measured & (costs >= costs[~measured & ~self.tracked].max(initial=0.0))
+        self.costs = np.diag(self.output_weight) * spans**2  # of each output, over the states' ranges
+        measured = np.array(list(written.outputs.values()))
+        self.foremost = measured & (self.costs >= self.costs[~measured & ~self.tracked].max(initial=0.0))
 
         states, inputs = np.diag(self.state_units)[:, self.resting], np.diag(self.input_units)
         self._chosen = np.zeros((len(stack), states.shape[1] + nu))

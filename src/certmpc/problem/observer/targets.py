@@ -16,7 +16,7 @@ from certmpc.problem.document import Entry
 from certmpc.problem.lowering import Lowering
 from certmpc.problem.model import Problem
 from certmpc.problem.observer.steady import SteadyStates, Written, root
-from certmpc.problem.observer.tabulation import Tabulated, tabulate
+from certmpc.problem.observer.tabulation import Tabulated, corners, tabulate
 from certmpc.problem.stage import LinearMap
 
 # As shares of an error's size:
@@ -73,7 +73,8 @@ class Targets:
         exact = np.array([self._shifts(q) for q in self.samples])
         tolerance = _ACCURACY * np.maximum(np.abs(exact).max(axis=(0, 2)), _ROUGH)[:, None]
         ranges = np.array([self.region.low, self.region.high])
-        table = tabulate(self._shifts, ranges, self.variables, tolerance, _MOST_POINTS)
+        kinks = corners(problem.coefficients, self.variables, ranges)
+        table = tabulate(self._shifts, ranges, kinks, tolerance, _MOST_POINTS)
         if np.abs(table.values).max() > _ABSURD:
             problem.remarks.warnings.append(
                 "steady offset: no targets were derived, since they grow without bound within the ranges of the "
@@ -141,10 +142,11 @@ class Targets:
                 "where they cannot, the weights trade the errors off"
             )
         off = np.abs(settled / self.sizes).max(axis=(0, 2)) > _NOTICEABLE
-        if not steady.tracked.any() and steady.weighted.any() and off[self.outputs][steady.weighted].all():
+        heaviest = int(np.argmax(steady.costs))
+        if not steady.tracked.any() and steady.weighted[heaviest] and off[heaviest]:
             warnings.append(
-                "steady offset: the inputs cannot hold all weighted outputs at 0 against the disturbances, so the "
-                "weights trade them off; give a reference to those that must be held"
+                f"steady offset: {self.names[heaviest]} does not settle at 0, since the inputs cannot hold all outputs "
+                "there against the disturbances; give a reference to those that must be held"
             )
         for name in _chosen(self.names[self.inputs], off[self.inputs] & steady.stated & steady.input_weight.any(0)):
             warnings.append(
