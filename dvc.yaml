@@ -1,17 +1,22 @@
 stages:
+  stamp:
+    desc: Write down the code and the tools of each stage, so that a change to them reruns it.
+    cmd: python pipelines/stamp.py
+    always_changed: true
+    outs:
+      - build/stamps: {persist: true}
+
   check:
     desc: Validate the problem, try the checker on it, and copy it, so that only its own changes rerun anything.
     cmd: python pipelines/check.py
     params: [problem, policy, sweep, backup, epsilon, beta, samples.certification, distribution]
     deps:
+      - build/stamps/check.json
       - problems
       - conf/problem/${problem}.yaml
       - conf/policy/${policy}.yaml
       - conf/sweep/${sweep}.yaml
       - conf/backup/${backup}.yaml
-      - src/certmpc/problem
-      - src/certmpc/checker
-      - src/certmpc/guarantee
     outs:
       - build/problem
       - build/context
@@ -21,10 +26,9 @@ stages:
     cmd: python pipelines/sample.py
     params: [seed, samples, distribution, episodes.train, episodes.steps]
     deps:
+      - build/stamps/sample.json
       - build/problem
       - build/context
-      - src/certmpc/problem
-      - src/certmpc/data
     outs:
       - data/samples: {persist: true}
 
@@ -32,10 +36,9 @@ stages:
     desc: Solve every point exactly, and audit the solver.
     cmd: python pipelines/solve.py
     deps:
+      - build/stamps/solve.json
       - build/problem
       - data/samples
-      - src/certmpc/problem
-      - src/certmpc/data
     outs:
       - data/solutions: {persist: true}
     metrics:
@@ -46,6 +49,7 @@ stages:
     cmd: python pipelines/sweep.py
     params: [policy, sweep, trainer, epsilon, beta, seed]
     deps:
+      - build/stamps/sweep.json
       - build/problem
       - data/samples
       - data/solutions
@@ -53,13 +57,6 @@ stages:
       - conf/policy/${policy}.yaml
       - conf/sweep/${sweep}.yaml
       - conf/trainer/${trainer}.yaml
-      - src/certmpc/codegen
-      - src/certmpc/checker
-      - src/certmpc/policy
-      - src/certmpc/controller
-      - src/certmpc/guarantee
-      - src/certmpc/training
-      - src/certmpc/sweep
     outs:
       - models: {persist: true}
       - reports/training.csv
@@ -69,15 +66,10 @@ stages:
     cmd: python pipelines/compile.py
     params: [backup]
     deps:
+      - build/stamps/compile.json
       - build/problem
       - models/winner
       - conf/backup/${backup}.yaml
-      - src/certmpc/problem
-      - src/certmpc/codegen
-      - src/certmpc/checker
-      - src/certmpc/policy
-      - src/certmpc/backup
-      - src/certmpc/controller
     outs:
       - build/firmware
 
@@ -86,12 +78,12 @@ stages:
     cmd: python pipelines/certify.py
     params: [epsilon, beta]
     deps:
+      - build/stamps/certify.json
       - build/problem
       - build/firmware
       - models/winner
       - data/samples
       - data/solutions
-      - src/certmpc/guarantee
     outs:
       - reports/certificate
     metrics:
@@ -102,13 +94,12 @@ stages:
     cmd: python pipelines/measure.py
     params: [target]
     deps:
+      - build/stamps/measure.json
       - build/problem
       - build/firmware
       - data/samples
       - data/solutions
       - conf/target/${target}.yaml
-      - src/certmpc/ecu
-      - src/certmpc/release/measurement.py
     outs:
       - build/measured
     metrics:
@@ -119,10 +110,10 @@ stages:
     cmd: python pipelines/simulate.py
     params: [episodes.held_out, episodes.steps, beta, seed]
     deps:
+      - build/stamps/simulate.json
       - build/problem
       - build/context
       - build/firmware
-      - src/certmpc/simulation
     outs:
       - reports/closed_loop
     metrics:
@@ -133,6 +124,7 @@ stages:
     desc: Gather the C and its evidence into a candidate bundle.
     cmd: python pipelines/package.py
     deps:
+      - build/stamps/package.json
       - build/problem
       - build/context
       - build/firmware
@@ -142,7 +134,6 @@ stages:
       - reports/closed_loop
       - reports/closed_loop.json
       - reports/episodes.json
-      - src/certmpc/release
     outs:
       - build/bundle
 
@@ -151,6 +142,7 @@ stages:
     cmd: python pipelines/promote.py
     params: [budgets, epsilon, beta]
     deps:
+      - build/stamps/promote.json
       - build/bundle
     outs:
       - deploy/firmware: {persist: true}

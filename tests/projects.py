@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import re
 import shutil
 import signal
 import sqlite3
@@ -65,6 +66,13 @@ def run(folder, *command, ok=True, **more):
     assert (finished.returncode == 0) == ok, finished.stdout
     assert "Traceback" not in finished.stdout, finished.stdout
     return finished.stdout
+
+
+def repro(folder, *arguments, **more):
+    """The stages that `dvc repro` runs, but for the first, which always does."""
+    stamp, *others = re.findall(r"Running stage '(\w+)'", run(folder, "dvc", "repro", *arguments, **more))
+    assert stamp == "stamp"
+    return others
 
 
 def stage(folder, name, **options):

@@ -94,13 +94,6 @@ def test_no_template_outside_its_folder_names_a_kind_of_policy_or_backup():
     assert named <= {("proof.c.j2", "lqr")}  # a stub, for the trusted files of release 0.1, which call it
 
 
-def test_every_source_that_a_stage_depends_on_exists():
-    stages = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"].values()
-    sources = {name for stage in stages for name in stage["deps"] if name.startswith("src/")}
-    assert sources
-    assert [name for name in sources if not (ROOT / name).exists()] == []
-
-
 def test_the_quick_commands_load_no_slow_library():
     code = "import sys, certmpc.cli as c; c.main(['check', 'problems/icc.yaml']); print(*sys.modules)"
     assert not {"torch", "tvm", "mlflow", "cvxpy"} & set(run(ROOT, sys.executable, "-c", code).split())

@@ -1,25 +1,22 @@
 """`certmpc init`: a git and DVC project, made from the same files that this repository runs."""
 
-import json
 import re
 import shutil
 import subprocess
-from importlib.metadata import distribution
+from importlib.metadata import version
 from pathlib import Path
 
 from certmpc.console import warn
 from certmpc.errors import CertmpcError, InputError
-from certmpc.files import template_root, write_text
+from certmpc.files import template_root, write_bytes, write_text
 from certmpc.guarantee.survey import survey
 from certmpc.problem import load_problem
 from certmpc.problem.scenarios import load_scenarios
+from certmpc.stamps.record import Record
+from certmpc.upgrade.requirement import HEAD, own_requirement
+from certmpc.upgrade.template import COPIED, save_originals, template_files
 
-_COPIED = (
-    *("conf", "pipelines", "dvc.yaml", "params.yaml", "project.mk", "constraints.txt"),
-    *(".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore", ".github/workflows/firmware.yml"),
-)
 _NOT_TEXT = ("null", "true", "false", "yes", "no", "on", "off", "inf", "nan")  # to YAML, or to Hydra
-_MAKEFILE = "REQUIREMENTS = -r requirements.txt\nINSTALLED_FROM = requirements.txt\n\ninclude project.mk\n"
 
 
 def init_project(folder: Path, file: Path | None) -> Path:
@@ -33,16 +30,16 @@ def init_project(folder: Path, file: Path | None) -> Path:
         load_scenarios(scenarios, problem)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: it is a file, not a folder")
-    taken = [name for name in (*_COPIED, "Makefile", "requirements.txt", "problems") if (folder / name).exists()]
+    files, requirement = template_files(), own_requirement()
+    ours = (*COPIED, *requirement.files, "Makefile", "requirements.txt", "problems", ".certmpc")
+    taken = [
+        name for name in ours if (folder / name).exists() and not _holds(folder / name, requirement.files.get(name))
+    ]
     if taken:
         raise InputError(f"{folder}: it already has {', '.join(taken)}, and nothing is overwritten; use a new folder")
 
-    for name in _COPIED:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        if (template / name).is_dir():
-            shutil.copytree(template / name, folder / name, ignore=shutil.ignore_patterns("problem", "__pycache__"))
-        else:
-            shutil.copyfile(template / name, folder / name)
+    for name, text in files.items():
+        write_text(folder / name, text)
     name = problem.name
     copy = problem.save(folder / "problems", f"{name}.yaml")
     if scenarios.exists():
@@ -54,15 +51,21 @@ def init_project(folder: Path, file: Path | None) -> Path:
         f"file: problems/{name}.yaml\nscenarios: {entry}\nlog: null\n",
     )
     _edit(folder / "params.yaml", r"^problem: .*$", f"problem: {choice}")
-    _edit(folder / "dvc.yaml", r"^ +- src/certmpc/.*\n", "")  # here certmpc is installed, and has no src/
-    write_text(folder / "Makefile", _MAKEFILE)
-    write_text(folder / "requirements.txt", f"# Where CI and colleagues install certmpc from.\n{_requirement()}\n")
-    _start_git(folder)
+    write_text(folder / "requirements.txt", f"{HEAD}{requirement.line()}\n")
+    for name, content in requirement.files.items():
+        write_bytes(folder / name, content)
+    save_originals(folder, files)
+    Record(version("certmpc")).save(folder)
+    _start_git(folder, ours)
     for warning in surveyed.warnings:
         warn(warning)
     if not surveyed.reachable:
         warn(f"`dvc repro` will stop until {copy} is changed: {surveyed.shortfall}")
     return copy
+
+
+def _holds(path: Path, content: bytes | None) -> bool:
+    return path.is_file() and path.read_bytes() == content
 
 
 def _default_problem(template: Path) -> str:
@@ -76,16 +79,7 @@ def _edit(path: Path, pattern: str, replacement: str) -> None:
     write_text(path, re.sub(pattern, replacement, path.read_text("utf-8"), flags=re.MULTILINE))
 
 
-def _requirement() -> str:
-    """This certmpc, from where pip says that it came."""
-    installed = distribution("certmpc")
-    origin = json.loads(installed.read_text("direct_url.json") or "{}")
-    if "vcs_info" in origin:
-        return f"certmpc @ {origin['vcs_info']['vcs']}+{origin['url']}@{origin['vcs_info']['commit_id']}"
-    return f"certmpc @ {origin['url']}" if origin else f"certmpc=={installed.version}"
-
-
-def _start_git(folder: Path) -> None:
+def _start_git(folder: Path, ours: tuple[str, ...]) -> None:
     """A first commit, since runs and bundles name the commit that they came from."""
 
     def git(*arguments: str) -> subprocess.CompletedProcess[str]:
@@ -95,7 +89,6 @@ def _start_git(folder: Path) -> None:
         return
     known = git("config", "user.name").stdout and git("config", "user.email").stdout
     identity = () if known else ("-c", "user.name=certmpc init", "-c", "user.email=")
-    ours = (*_COPIED, "Makefile", "requirements.txt", "problems")
     for command in (
         ("init", "-q"),
         ("add", "--", *ours),

@@ -7,7 +7,7 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from projects import alias, another_bundle, configure, contents, environment, firmware, manifest, query, run
+from projects import alias, another_bundle, configure, contents, environment, firmware, manifest, query, repro, run
 
 from certmpc import load_bundle
 from certmpc.cli import main
@@ -46,14 +46,14 @@ def test_a_refusal_names_each_rule_and_changes_nothing(project):
 def test_a_new_target_trains_nothing_and_rollback_returns(project):
     first = contents(firmware(project))
     configure(project, {"params.yaml": {"target": "cortex_m4f"}})
-    assert re.findall(r"Running stage '(\w+)'", run(project, "dvc", "repro")) == ["measure", "package", "promote"]
+    assert repro(project) == ["measure", "package", "promote"]
     assert (manifest(project)["ecu"]["target"], alias(project)) == ("cortex_m4f", 2)
 
     run(project, "certmpc", "rollback")
     assert (contents(firmware(project)), alias(project)) == (first, 1)
     assert "version 2 was rolled back" in run(project, "certmpc", "promote", ok=False)
     run(project, "dvc", "checkout")
-    assert "Running stage" not in run(project, "dvc", "repro")
+    assert repro(project) == []
     assert contents(firmware(project)) == first
     refusal = run(project, "certmpc", "rollback", "--to", "7", ok=False)
     assert "no version 7; the registry has version 1, version 2" in refusal

@@ -6,7 +6,7 @@ import json
 
 import numpy as np
 import pytest
-from projects import alias, configure, contents, firmware, manifest, query, run, stage
+from projects import alias, configure, contents, firmware, manifest, query, repro, run, stage
 
 import certmpc
 from certmpc.cli import main
@@ -28,7 +28,7 @@ def test_it_ends_with_a_summary_and_a_bundle_that_traces_back(finished):
 
 
 def test_a_second_run_does_nothing(finished):
-    assert "Running stage" not in run(finished, "dvc", "repro")
+    assert repro(finished) == []
 
 
 def test_dvc_shows_metrics_and_plots(project):

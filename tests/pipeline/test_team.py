@@ -6,7 +6,7 @@ import urllib.request
 from contextlib import suppress
 
 import pytest
-from projects import contents, firmware, manifest, query, run, started, wait_for
+from projects import contents, firmware, manifest, query, repro, run, started, wait_for
 
 
 def free_port():
@@ -24,7 +24,7 @@ def test_a_colleague_pulls_the_same_bundle_and_shares_a_server(project, tmp_path
     clone, port = tmp_path / "clone", free_port()
     run(tmp_path, "git", "clone", "-q", project, clone)
     run(clone, "dvc", "pull")
-    assert "Running stage" not in run(clone, "dvc", "repro")
+    assert repro(clone) == []
     assert contents(firmware(clone)) == contents(firmware(project))
 
     def answers():

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +19,14 @@ from certmpc.project import GROUPS, Project, instantiate
 from certmpc.release.gate import Demands, refusals
 from certmpc.release.report import seal_with_report
 from certmpc.release.summary import summary
+
+
+@pytest.fixture(params=["aa33c71", "a55a1c6"])
+def released(request, tmp_path):
+    """Of 0.1 and of 0.2.0."""
+    with zipfile.ZipFile(Path(__file__).with_name(f"{request.param}.zip")) as archive:
+        archive.extractall(tmp_path / "released")
+    return tmp_path / "released"
 
 
 @pytest.fixture
@@ -81,6 +91,7 @@ def test_its_manifest_fills_the_summary_and_the_report(firmware):
     assert seal_with_report(firmware, bundle.manifest).code_digest == bundle.code_digest
 
 
+@pytest.mark.parametrize("released", ["aa33c71"], indirect=True)
 def test_the_gate_refuses_its_bundle_only_for_the_trusted_c_and_says_what_to_do(released, firmware):
     """See "Keep stored files readable" in docs/architecture.md."""
     project, bundle = Project(released), load_bundle(firmware)
@@ -90,6 +101,7 @@ def test_the_gate_refuses_its_bundle_only_for_the_trusted_c_and_says_what_to_do(
     assert all(rule.startswith("checker: ") and "--downstream compile" in rule for rule in rules)
 
 
+@pytest.mark.parametrize("released", ["aa33c71"], indirect=True)  # tests/upgrade does this for whole projects
 def test_its_project_compiles_again_from_its_weights_passes_the_gate_and_rolls_back(released, firmware, capsys):
     project, former, weights = Project(released), contents(firmware), contents(released / "models" / "winner")
     winner, provenance = read_json(project.winner / "candidate.json"), load_bundle(firmware).manifest["provenance"]

@@ -1,16 +1,19 @@
 """Writes an archive of what a user stores, with whichever certmpc Python finds.
 
-    PYTHONPATH=CLONE_OF_THE_RELEASE/src python tests/released/write.py tests/released/COMMIT.zip [PROBLEM.yaml]
+    pip install --no-deps --target SITE COPY_OF_THE_RELEASE
+    rm SITE/certmpc-*.dist-info/direct_url.json  # or requirements.txt would name that copy
+    PYTHONPATH=SITE python tests/released/write.py tests/released/COMMIT.zip [PROBLEM.yaml]
 
 With a problem file, the archive holds only the bundle that is made of it. That is for faulty problems, so the
 solver's audit, which notices some of them by chance, is left out.
 
-Add one, and list it in tests/conftest.py, for a release that brings a new format. Never write an existing one again:
-it stands for users' files.
+Add one for each release, and list it in test_stored_files.py. Never write an existing one again: it stands for users'
+files.
 """
 
 import contextlib
 import importlib
+import subprocess
 import sys
 import tempfile
 import zipfile
@@ -65,7 +68,7 @@ SETTINGS = {
     "conf/sweep/default.yaml": {"widths": [3], "depths": [1]},
 }
 STAGES = ("check", "sample", "solve", "sweep", "compile", "certify", "measure", "simulate", "package", "promote")
-STORED = ("params.yaml", "conf", "problems", "data", "models/winner", "deploy/firmware")
+LOCAL = (".git/", ".dvc/cache/", ".dvc/tmp/", "mlflow.db", "mlruns/", "build/hydra/")  # these hold paths, or copies
 
 
 def small_plot(figure, path, save=Figure.savefig, **_):
@@ -80,12 +83,15 @@ def write(archive, scratch, problem=None):
     init_project(root, problem or scratch / "cart.yaml")
     for file, values in SETTINGS.items():
         OmegaConf.save(OmegaConf.merge(OmegaConf.load(root / file), values), root / file)
-    stages, names = (STAGES[:-1], ["build/bundle"]) if problem else (STAGES, STORED)
+    stages, folder = (STAGES[:-1], root / "build" / "bundle") if problem else (STAGES, root)
+    stages = ("stamp", *stages) if (root / "pipelines" / "stamp.py").exists() else stages
     audit = mock.patch("certmpc.data.audit.audit", return_value=0.0) if problem else contextlib.nullcontext()
     with contextlib.chdir(root), mock.patch.object(Figure, "savefig", small_plot), audit:
         for stage in stages:
             importlib.import_module(f"certmpc.stages.{stage}").run(Project(root))
-    paths = sorted(path for name in names for path in (root / name, *(root / name).rglob("*")) if path.is_file())
+    if not problem:
+        subprocess.run([sys.executable, "-m", "dvc", "commit", "--force"], cwd=root, check=True)
+    paths = sorted(p for p in folder.rglob("*") if p.is_file() and not p.relative_to(root).as_posix().startswith(LOCAL))
     with zipfile.ZipFile(archive, "x") as stored:
         for path in paths:
             entry = zipfile.ZipInfo(path.relative_to(root).as_posix())

@@ -1,10 +1,11 @@
 """Following imports, without running them, to the files and the libraries that some modules use."""
 
 import ast
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from functools import cache, lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -44,9 +45,10 @@ def follow(modules: Iterable[str], left_out: Sequence[str], folders: Sequence[Pa
     Beside each module, the C and the templates of its folder count. `folders` hold the user's own modules.
     """
     used, waiting, seen = Used(), list(modules), set()
+    unwanted = re.compile("|".join(map(translate, ("", *left_out))))
 
     def add(name: str, path: Path) -> bool:
-        new = name not in used.files and not any(fnmatchcase(name, pattern) for pattern in left_out)
+        new = name not in used.files and not unwanted.match(name)
         if new:
             used.files[name] = path
         return new
@@ -58,7 +60,7 @@ def follow(modules: Iterable[str], left_out: Sequence[str], folders: Sequence[Pa
         top = module.partition(".")[0]
         if top in sys.stdlib_module_names:
             continue
-        if not (found := _find(module, [SOURCES] if top in _OWN else folders)):
+        if not (found := _find(module, (SOURCES,) if top in _OWN else tuple(folders))):
             if top not in (*left_out, *_OWN):
                 used.libraries |= _versions(top)
             continue
@@ -77,11 +79,13 @@ def follow(modules: Iterable[str], left_out: Sequence[str], folders: Sequence[Pa
     return used
 
 
+@cache
 def _name(path: Path, base: Path) -> str:
     return path.relative_to(base).as_posix().removeprefix("certmpc/")
 
 
-def _find(name: str, folders: Sequence[Path]) -> tuple[Path, str, Path] | None:
+@cache
+def _find(name: str, folders: tuple[Path, ...]) -> tuple[Path, str, Path] | None:
     """The folder, module and file that define a dotted name. Its spelling counts on every file system."""
     parts = name.split(".")
     for count in range(len(parts), 0, -1):
@@ -91,7 +95,6 @@ def _find(name: str, folders: Sequence[Path]) -> tuple[Path, str, Path] | None:
     return None
 
 
-@cache
 def _file(folder: Path, *parts: str) -> Path | None:
     place = folder.joinpath(*parts)
     for path, entry in ((place / "__init__.py", place.name), (place.with_suffix(".py"), f"{place.name}.py")):

@@ -32,5 +32,4 @@ def code_keys(project: Project, stage: str, visits: bool = False) -> list[str]:
         return [key, *kept["earlier"]] if kept["code"] == code_key(project, stage) else [key]
     if record.release is None:
         return [key, *_BEFORE_STAMPS[stage]]
-    stamped = read_json(stamp)["keys"] if stamp.exists() else []
-    return [key, *stamped, *(kept["earlier"] if kept["code"] in stamped else [])]
+    return [key, *([read_json(stamp)["key"]] if stamp.exists() else []), *kept["earlier"]]
