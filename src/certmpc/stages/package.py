@@ -2,8 +2,10 @@
 
 import shutil
 
+from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import LOG, SCENARIOS
-from certmpc.files import read_json, staged_folder
+from certmpc.export.cmake import CMAKE_LISTS, cmake_lists
+from certmpc.files import read_json, staged_folder, write_text
 from certmpc.problem.offset import steady_offset
 from certmpc.project import Project
 from certmpc.provenance import tool_versions
@@ -31,6 +33,10 @@ def run(project: Project) -> None:
         "closed_loop": read_json(reports / "closed_loop.json"),
         "provenance": provenance | {"tools": tool_versions()},
     }
+    if (reports / "episodes.json").exists():
+        manifest["episodes"] = read_json(reports / "episodes.json")
+    if problem.observer:
+        manifest["observer"] = {"measurements": [measurement.name for measurement in problem.observer.measurements]}
     logged = certified["certificate"]["distribution"]["shares"]["logged"]
     own = [
         *project.firmware.glob("*.[ch]"),
@@ -49,5 +55,6 @@ def run(project: Project) -> None:
             shutil.copyfile(path, folder / path.name)
         for path in evidence + ([project.context / LOG] if logged else []):
             shutil.copyfile(path, folder / EVIDENCE_FOLDER / path.name)
+        write_text(folder / CMAKE_LISTS, cmake_lists(problem.name, read_sources(project.firmware)))
         problem.save(folder, manifest["problem"])
         seal_with_report(folder, manifest)
