@@ -4,7 +4,7 @@ policy: auto
 sweep: default
 trainer: default
 target: tc27x
-backup: lqr
+backup: auto
 
 # With confidence 1 - beta, the backup is needed at no more than a share epsilon of the distribution.
 epsilon: 1.0e-3

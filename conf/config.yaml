@@ -5,7 +5,7 @@ defaults:
   - sweep: default
   - trainer: default
   - target: tc27x
-  - backup: lqr
+  - backup: auto
   - override hydra/job_logging: disabled
   - override hydra/hydra_logging: disabled
   - _self_

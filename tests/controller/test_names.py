@@ -41,7 +41,7 @@ def every_text(folder):
             yield from controller_sources(checker, structure).values()
         for backup in (backup for backup in backups if not backup.objection(problem)):
             with suppress(DownloadError):
-                yield from (text for file, text in backup.sources(problem).items() if file.endswith((".c", ".h")))
+                yield from (text for file, text in backup.sources(checker).items() if file.endswith((".c", ".h")))
 
 
 def test_no_private_identifier_ends_like_a_prefixed_one(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any, ClassVar, Protocol
 
+from certmpc.checker.sources import Checker
 from certmpc.codegen.sources import Backup as EarlySettings
 from certmpc.errors import InputError
 from certmpc.problem import Problem
@@ -20,11 +21,15 @@ class Backup(Protocol):
     def description(self) -> str:
         """For a report."""
 
+    @property
+    def informed(self) -> bool:
+        """Whether its C is `NAME_rescue`, which is told the plan's gap, in place of `NAME_backup`."""
+
     def objection(self, problem: Problem) -> str | None:
         """Why it does not suit the problem, if so."""
 
-    def sources(self, problem: Problem) -> dict[str, str]:
-        """The files that define `NAME_backup`."""
+    def sources(self, checker: Checker) -> dict[str, str]:
+        """The files that define that function."""
 
 
 def backup_record(backup: Backup) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Harness:
 
     n_free: int
     has_one_backup: bool
+    informs_backup: bool
     cases: list[Case]
     claims: list[Claim]
 
@@ -56,6 +57,7 @@ def prove(problem: Problem, sources: Mapping[str, str], seconds: float) -> list[
     harness = Harness(
         n_free=problem.n_free,
         has_one_backup=f"void {name}_backup(" in files[f"{name}_internal.h"],
+        informs_backup=f" {name}_rescue(" in files[f"{name}_internal.h"],
         cases=list(_cases(problem)),
         claims=list(_claims(problem)),
     )

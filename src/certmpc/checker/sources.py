@@ -1,4 +1,4 @@
-"""The trusted files of a problem. They depend on nothing else: neither on the policy nor on the backup."""
+"""The trusted files of a problem. Beyond it, they depend only on which of two calls the backup takes."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -42,6 +42,7 @@ class Interface:
     fields: list[Field]
     allowance: str
     has_varying_limits: bool
+    tells_unsolved: bool
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,8 @@ class Shared:
     varying: VaryingLimits | None
     flushes_plan: bool
     may_overflow: bool
+    informs_backup: bool
+    tells_unsolved: bool
     shortfall_of_rate: float = limits.SHORTFALL_OF_RATE
     shortfall_of_input: float = limits.SHORTFALL_OF_INPUT
 
@@ -130,12 +133,12 @@ class Checker:
             room[problem.n_free : problem.n_input_rows] = np.tile(shortfalls, problem.n_moves)
         return room
 
-    def sources(self) -> dict[str, str]:
-        """File names and contents."""
-        problem, name, shared = self.problem, self.problem.name, self._shared()
+    def sources(self, informs_backup: bool = False) -> dict[str, str]:
+        """File names and contents. An informed backup is `NAME_rescue`, and any other `NAME_backup`."""
+        problem, name, shared = self.problem, self.problem.name, self._shared(informs_backup)
         view = gap_view(problem, self.passes, self.domain, self.metric, self.margins, self.limits)
         texts = (
-            render("checker/templates/public.h", name, interface=self._interface()),
+            render("checker/templates/public.h", name, interface=self._interface(shared.tells_unsolved)),
             render("checker/templates/internal.h", name, shared=shared),
             render("checker/templates/step.c", name, shared=shared),
             model_source(problem, self.domain.ends),
@@ -143,19 +146,19 @@ class Checker:
         )
         return {name + suffix: text for suffix, text in zip(TRUSTED, texts, strict=True)}
 
-    def _interface(self) -> Interface:
+    def _interface(self, tells_unsolved: bool) -> Interface:
         problem = self.problem
         relative = f" + {problem.t_rel:g} * max(optimum, 0)" if problem.t_rel else ""
         inputs = [entry.name for entry in problem.inputs]
         allowance = f"{problem.t_max:g}{relative}"
-        return Interface(problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits))
+        return Interface(problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits), tells_unsolved)
 
     def _fields(self) -> Iterator[Field]:
         signals = self.problem.signals
         for signal, name in zip(signals, identifiers([s.name for s in signals], self.problem.name), strict=True):
             yield Field(name, signal.preview, f"{signal.low:g} to {signal.high:g} {signal.unit}")
 
-    def _shared(self) -> Shared:
+    def _shared(self, informs_backup: bool) -> Shared:
         problem, own = self.problem, self.limits
         sides = [side for _, side in problem.varying_limits]
         varying = VaryingLimits(
@@ -191,4 +194,6 @@ class Checker:
             varying=varying if sides else None,
             flushes_plan=own.has_zero,
             may_overflow=any(varying.rate) or not all(entry.down <= 0 <= entry.up for entry in problem.inputs),
+            informs_backup=informs_backup,
+            tells_unsolved=informs_backup and not all(constraint.soft for constraint in problem.constraints),
         )

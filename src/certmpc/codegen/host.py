@@ -23,6 +23,7 @@ class Status(IntEnum):
     BACKUP_INFEASIBLE = 2
     BAD_INPUT = 3
     BAD_LIMITS = 4
+    BACKUP_UNSOLVED = 5
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ def controller_sources(
     checker: Checker, structure: Structure, backup: Backup | None = None, tunable: bool = False
 ) -> dict[str, str]:
     """File names and contents, for all but the networks themselves."""
-    problem = checker.problem
-    files = checker.sources() | structure.policy.sources(Tuning(checker, structure, tunable))
+    problem, backup = checker.problem, backup or Lqr()
+    files = checker.sources(backup.informed) | structure.policy.sources(Tuning(checker, structure, tunable))
     if roles := list(structure.networks(problem)):
         files[f"{problem.name}_network.h"] = render("codegen/templates/network.h", problem.name, roles=roles)
-    return files | (backup or Lqr()).sources(problem)
+    return files | backup.sources(checker)

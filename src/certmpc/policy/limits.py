@@ -7,7 +7,6 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.codegen.syntax import plus
 from certmpc.policy.condensing import row_origins, typical_qp
-from certmpc.policy.protocol import Tuning
 from certmpc.problem import Problem
 
 
@@ -28,11 +27,10 @@ class RowEntry:
     fields: list[str]
 
 
-def aimed_limits(tuning: Tuning) -> tuple[Array, Array]:
+def aimed_limits(problem: Problem, inward: Array) -> tuple[Array, Array]:
     """(m,) each. A limit that is missing or varies is infinite."""
-    problem = tuning.checker.problem
     origins = row_origins(problem)
-    return problem.rows.lower - origins + tuning.inward, problem.rows.upper - origins - tuning.inward
+    return problem.rows.lower - origins + inward, problem.rows.upper - origins - inward
 
 
 def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:

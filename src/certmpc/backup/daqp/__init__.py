@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from certmpc.backup.daqp.ldp import ldp_view
 from certmpc.backup.daqp.library import daqp_sources
 from certmpc.backup.lqr import lqr_source
+from certmpc.checker.sources import Checker
 from certmpc.codegen.render import render
 from certmpc.errors import InputError
 from certmpc.policy.condensing import condensing_sources
@@ -19,6 +20,7 @@ _LARGEST_START = 1e4  # times sqrt(t_max), of a multiplier from the policy: a wi
 class Daqp:
     iterations: int
     description = "DAQP, then LQR"
+    informed = False
 
     def __post_init__(self) -> None:
         if not (type(self.iterations) is int and 0 < self.iterations <= _MOST_ITERATIONS):
@@ -32,10 +34,11 @@ class Daqp:
         }
         return next((f"DAQP is not set up for {feature}" for feature, used in features.items() if used), None)
 
-    def sources(self, problem: Problem) -> dict[str, str]:
+    def sources(self, checker: Checker) -> dict[str, str]:
+        problem = checker.problem
         name, ldp = problem.name, ldp_view(problem, self.iterations)
         solver = render("backup/daqp/solver.c", name, ldp=ldp, largest_start=_LARGEST_START * math.sqrt(problem.t_max))
-        files = {f"{name}_solver.c": solver} | daqp_sources(name, ldp.soft) | lqr_source(problem, f"{name}_lqr")
+        files = {f"{name}_solver.c": solver} | daqp_sources(name, ldp.soft) | lqr_source(problem)
         return files | ({} if ldp.fixed else condensing_sources(problem))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.backup.lqr.gains import gain_columns, lqr_gains
+from certmpc.checker.sources import Checker
 from certmpc.codegen.render import render
 from certmpc.problem import Problem
 
@@ -13,12 +14,13 @@ from certmpc.problem import Problem
 @dataclass(frozen=True)
 class Lqr:
     description = "LQR"
+    informed = False
 
     def objection(self, problem: Problem) -> None:
         return None
 
-    def sources(self, problem: Problem) -> dict[str, str]:
-        return lqr_source(problem, f"{problem.name}_backup")
+    def sources(self, checker: Checker) -> dict[str, str]:
+        return lqr_source(checker.problem, alone=True)
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Axis:
 class LqrView:
     """`gains` is (cells, terms + 1, inputs), for the parameters in `columns` and then a constant."""
 
-    function: str
+    alone: bool
     n_inputs: int
     columns: Array
     gains: Array
@@ -42,8 +44,8 @@ class LqrView:
     axes: list[Axis]
 
 
-def lqr_source(problem: Problem, function: str) -> dict[str, str]:
-    """`function` gets the signature of `NAME_backup`, so that another backup can fall back on it."""
+def lqr_source(problem: Problem, alone: bool = False) -> dict[str, str]:
+    """Defines `NAME_backup` if it is `alone`, and else `NAME_lqr`, for another backup to call."""
     gains, columns = lqr_gains(problem), gain_columns(problem)
     kept = gains.table.any(axis=(0, 1)) & np.append(columns >= 0, True)
     kept[: problem.n_states] = kept[-1] = True
@@ -52,7 +54,7 @@ def lqr_source(problem: Problem, function: str) -> dict[str, str]:
         for s, column in zip(problem.scheduling[: gains.gridded], problem.layout.scheduling[0], strict=False)
     ]
     table = gains.table[:, :, kept].swapaxes(1, 2)
-    view = LqrView(function, problem.n_inputs, columns[kept[:-1]], table, gains.cells, axes)
+    view = LqrView(alone, problem.n_inputs, columns[kept[:-1]], table, gains.cells, axes)
     return {f"{problem.name}_lqr.c": render("backup/lqr/lqr.c", problem.name, lqr=view)}
 
 

@@ -95,7 +95,7 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
         softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max
     )
     entries = []
-    for i, (lower, upper) in enumerate(zip(*aimed_limits(tuning), strict=True)):
+    for i, (lower, upper) in enumerate(zip(*aimed_limits(tuning.checker.problem, tuning.inward), strict=True)):
         fields = [
             at_least(lower) if np.isfinite(lower) else "-FLT_MAX",
             at_most(upper) if np.isfinite(upper) else "FLT_MAX",

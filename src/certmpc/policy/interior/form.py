@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.codegen.straight_line import Block, Matrix, Symbol, Value, Vector
+from certmpc.codegen.straight_line import Block, Matrix, Symbol, Value, Vector, symbols
 from certmpc.problem import Problem
 from certmpc.problem.memory import remembered
 from certmpc.problem.model import Constraint
@@ -85,6 +85,13 @@ class StageForm:
         places = [self._place(i, age - 1) for i, age in self.memory]
         older: list[list[Value]] = [[float(j == place) for j in range(self.nz + self.nu)] for place in places]
         return [self.on_step(row) for row in in_c(self.problem.dynamics)] + older
+
+    @property
+    def iterate(self) -> list[Value]:
+        """The stack at the stored trajectory. Inputs older than the last are 0, since only the dynamics read them."""
+        past = [Symbol(f"before->u[{i}]") if age == 0 else 0.0 for i, age in self.memory]
+        z, u = [*symbols("before->next", self.nx), *past], symbols("stage->u", self.nu)
+        return self.stacked(z, u, symbols("stage->next", self.nx), signals=True)
 
     def is_on_next(self, entries: Vector) -> bool:
         others = [*entries[self.stack["x"]], *entries[self.stack["u"].start : self.stack.moving.stop]]

@@ -63,10 +63,7 @@ class Passes:
 
     def factorisation(self) -> str:
         form, block, nz = self.form, Block(self.constants), self.form.nz
-        past = [Symbol(f"before->u[{i}]") if age == 0 else 0.0 for i, age in form.memory]
-        z, u = [*symbols("before->next", form.nx), *past], symbols("stage->u", form.nu)
-        stack = form.stacked(z, u, symbols("stage->next", form.nx), signals=True)
-
+        stack = form.iterate
         zeros = form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, signals=True)
         drift = block.apply("drift", in_c(self.problem.dynamics), zeros)
 
@@ -92,7 +89,7 @@ class Passes:
 
         block.label("The first pass starts from zeros, which the signals' part of the dynamics leaves.")
         shifted = partial(
-            Block.apply, name="drifted", matrix=hessian, vector=[*drift, *[0.0] * len(past)], start=gradient
+            Block.apply, name="drifted", matrix=hessian, vector=[*drift, *[0.0] * len(form.memory)], start=gradient
         )
         gradient = block.either("shifted", "barrier == 0", shifted, lambda _: gradient)
 

@@ -2,11 +2,12 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from certmpc.arrays import Array
 from certmpc.checker.printing import StepNames
+from certmpc.checker.sources import Checker
 from certmpc.codegen.syntax import at_least, at_most, literal, plus
 from certmpc.policy.condensing import input_origins
 from certmpc.policy.interior.form import StageForm
@@ -30,6 +31,8 @@ class Body:
 
 @dataclass(frozen=True)
 class InteriorView:
+    """The last four fields are for the policy alone."""
+
     n_z: int
     n_sides: int
     n_input_sides: int
@@ -44,7 +47,6 @@ class InteriorView:
     move: str
     varying: list[VaryingLimit]
     limits_entry: str
-    tunable: bool
     input_origins: Array | None
     first_z: list[str]
     previous: list[str]
@@ -59,31 +61,45 @@ class InteriorView:
     advance: Body
     multipliers: str
     constants: list[float]
-    network: StartView | None
-    centring: str
     settles: bool
-    refinements: str
     t_max: float
     t_rel: float
     unmoved_distance: float
     least_width: float
+    tunable: bool = False
+    network: StartView | None = None
+    centring: str = ""
+    refinements: str = ""
+
+
+def stage_body(problem: Problem, statements: str) -> Body:
+    used = set(re.findall(r"\b(c|w|ref|before)(?=\[|->)", statements))
+    before = ["const stage_data *before = &work->stages[k];"] if "before" in used else []
+    return Body("\n".join([*before, *StepNames(problem).declarations(used)]), statements)
+
+
+def first_z(form: StageForm) -> list[str]:
+    """The C for each entry of z at the first step."""
+    columns = [*range(form.nx), *(form.problem.layout.past[age, i] for i, age in form.memory)]
+    return [_deviation(form.problem, column) for column in columns]
 
 
 def interior_view(tuning: Tuning) -> InteriorView:
-    problem = tuning.checker.problem
+    checker, structure = tuning.checker, tuning.structure
+    return replace(
+        method_view(checker, checker.problem, tuning.inward),
+        tunable=tuning.tunable,
+        network=start_view(checker.problem, structure) if structure.priced_rows else None,
+        centring=tuning.centring,
+        refinements=tuning.refinements,
+    )
+
+
+def method_view(checker: Checker, problem: Problem, inward: Array) -> InteriorView:
+    """The method alone. `problem` is the checker's, or that with other penalties; `inward` (m,) tightens its rows."""
     form, names = StageForm(problem), StepNames(problem)
-    passes, origins = Passes(form), names.origin("u")
+    passes, origins, body = Passes(form), names.origin("u"), partial(stage_body, problem)
     n_input_sides, n_sides, n_terminal_sides = side_counts(form)
-
-    def body(statements: str) -> Body:
-        used = set(re.findall(r"\b(c|w|ref|before)(?=\[|->)", statements))
-        before = ["const stage_data *before = &work->stages[k];"] if "before" in used else []
-        return Body("\n".join([*before, *names.declarations(used)]), statements)
-
-    def parameter(column: int, origin: float) -> str:
-        return plus(f"point->values[{column}]", -origin) if column >= 0 else "0.0f"
-
-    past = [parameter(problem.layout.past[age, i], origins[i]) for i, age in form.memory]
     return InteriorView(
         n_z=form.nz,
         n_sides=n_sides,
@@ -91,18 +107,17 @@ def interior_view(tuning: Tuning) -> InteriorView:
         n_terminal_sides=n_terminal_sides,
         n_pairs=float(problem.n_moves * n_input_sides + problem.horizon * (n_sides - n_input_sides) + n_terminal_sides),
         trajectory={"u": form.nu, "next": form.nx},
-        rows=_rows(tuning),
+        rows=_rows(checker.problem, inward),
         has_penalties=bool(problem.rows.soft.any()),
         has_quadratic_penalties=any(c.quadratic and not c.linear for c in problem.constraints),
         has_linear_penalties=bool(problem.rows.linear.any()),
         by_blocks=problem.n_moves < problem.horizon,
         move=names.move("k"),
-        varying=varying_limits(problem, tuning.inward),
-        limits_entry="move" if tuning.checker.limits.previewed else "0",
-        tunable=tuning.tunable,
+        varying=varying_limits(problem, inward),
+        limits_entry="move" if checker.limits.previewed else "0",
         input_origins=input_origins(problem),
-        first_z=[parameter(i, origin) for i, origin in enumerate(names.origin("x"))] + past,
-        previous=[parameter(column, origin) for column, origin in zip(problem.layout.previous, origins, strict=True)],
+        first_z=first_z(form),
+        previous=[_deviation(problem, column) for column in problem.layout.previous],
         to_inputs=[f"applied[{i}] = {plus(f'wanted[{i}]', origin)};" for i, origin in enumerate(origins)],
         to_deviations=[f"stage->u[{i}] = {plus(f'applied[{i}]', -origin)};" for i, origin in enumerate(origins)],
         factorisation=body(passes.factorisation()),
@@ -114,10 +129,7 @@ def interior_view(tuning: Tuning) -> InteriorView:
         advance=body(passes.rollout("advance")),
         multipliers=passes.by_sides(passes.sides.handed_over),
         constants=list(passes.constants.values) or [0.0],
-        network=start_view(problem, tuning.structure) if tuning.structure.priced_rows else None,
-        settles=not tuning.checker.metric.complete,
-        centring=tuning.centring,
-        refinements=tuning.refinements,
+        settles=not checker.metric.complete,
         t_max=problem.t_max,
         t_rel=problem.t_rel,
         unmoved_distance=_UNMOVED_DISTANCE * math.sqrt(problem.t_max),
@@ -146,8 +158,11 @@ def side_counts(form: StageForm) -> tuple[int, int, int]:
     return inputs, stage, terminal
 
 
-def _rows(tuning: Tuning) -> list[RowEntry]:
-    problem = tuning.checker.problem
+def _deviation(problem: Problem, column: int) -> str:
+    return plus(f"point->values[{column}]", -problem.operating_point[column]) if column >= 0 else "0.0f"
+
+
+def _rows(problem: Problem, inward: Array) -> list[RowEntry]:
     return [
         RowEntry(
             label,
@@ -157,5 +172,5 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
                 literal(scale),
             ],
         )
-        for label, low, high, scale in zip(problem.rows.labels, *aimed_limits(tuning), row_scales(problem), strict=True)
+        for label, low, high, scale in zip(problem.rows.labels, *aimed_limits(problem, inward), row_scales(problem), strict=True)
     ]

@@ -1,0 +1,83 @@
+"""What solver.c.j2 prints: the interior-point method on the softened problem, and the test of its answer."""
+
+import math
+from dataclasses import dataclass, replace
+
+
+from certmpc.checker.sources import Checker
+from certmpc.codegen.straight_line import Block, Constants
+from certmpc.codegen.syntax import at_least, at_most, comment, literal
+from certmpc.data.softened import softened
+from certmpc.policy.interior.form import StageForm
+from certmpc.policy.interior.view import Body, InteriorView, method_view, stage_body
+
+_TIGHTENING = 2.0  # of the hard limits, in typical margins of the checker
+_RELATIVE = 1e-3  # of the softened cost, penalties included: the least allowance that float32 can reach
+_KEPT = 4.0  # times t_max: a feasible plan with a gap up to this is applied as it is
+
+
+@dataclass(frozen=True)
+class Clamp:
+    """The columns of a scheduling variable, and the ends of its domain."""
+
+    label: str
+    first: int
+    count: int
+    low: str
+    high: str
+
+
+@dataclass(frozen=True)
+class SolverView:
+    method: InteriorView
+    iterations: int
+    kept_gap: float
+    breaches: Body
+    constants: list[float]
+    clamps: list[Clamp]
+    rated: list[int]
+    first_entry: int
+
+
+def solver_view(checker: Checker, iterations: int) -> SolverView:
+    problem, constants = checker.problem, Constants()
+    soft = replace(softened(problem), t_rel=max(problem.t_rel, _RELATIVE))
+    breaches = stage_body(problem, _breaches(checker, Block(constants)))
+    clamps = [
+        Clamp(
+            signal.name,
+            int(problem.layout.scheduling[0, i]),
+            problem.horizon if signal.preview else 1,
+            at_least(float(checker.domain.ends[0, i])),
+            at_most(float(checker.domain.ends[1, i])),
+        )
+        for i, signal in enumerate(problem.scheduling)
+        if i in problem.coefficients.variables()
+    ]
+    return SolverView(
+        method=method_view(checker, soft, checker.inward(_TIGHTENING)),
+        iterations=iterations,
+        kept_gap=_KEPT * problem.t_max,
+        breaches=breaches,
+        constants=list(constants.values) or [0.0],
+        clamps=clamps,
+        rated=problem.rated,
+        first_entry=checker.limits.first_entry if problem.varying_limits else 0,
+    )
+
+
+def _breaches(checker: Checker, block: Block) -> str:
+    """Counts the hard rows of a stage that the iterate breaks, by more than their tolerance and their rounding."""
+    form = StageForm(checker.problem)
+    for number, row in enumerate(form.path_rows + form.terminal_rows):
+        if (constraint := row.constraint) is None or constraint.soft:
+            continue
+        room = constraint.tolerance + _TIGHTENING * float(checker.row_margins[row.numbers[-1]])
+        value = block.expression(block.sum(f"value_{number}", zip(row.entries, form.iterate, strict=True)))
+        ends = {"<": constraint.lower - constraint.shift - room, ">": constraint.upper - constraint.shift + room}
+        for relation, end in ends.items():
+            if math.isfinite(end):
+                test = f"{value} {relation} {literal(end)}"
+                test = f"(k == (HORIZON - 1)) && ({test})" if constraint.terminal else test
+                block.line(f"count += ({test}) ? 1 : 0; /* {comment(row.label)} */")
+    return block.text()
