@@ -23,14 +23,18 @@ distribution: # weights of a mixture
   rollout_steps: 50
 episodes: # random closed loops: any start, steps of the references and disturbances, sweeps of the scheduling
   train: 250 # of exact MPC; the points that they visit join the training set
-  held_out: 5000 # of the compiled C, for the guarantee about episodes
+  held_out: 2000 # of the compiled C, for the guarantee about episodes
   steps: 200
+  scenario_share: 0.5 # that follow your own scenarios with noise instead, if you have any
 
 budgets: # promotion refuses a controller that breaks one; null switches it off
   time_share: 1.0 # the worst step's time, as a share of dt
   rom_bytes: 1000000
   ram_bytes: 112000 # variables and stack
   backup_calls: null # over all closed-loop scenarios
+  violations: 0 # scenarios in which it breaks a hard limit or diverges, and exact MPC does not
+  failed_episodes: 0.005 # the share of held-out episodes in which it does so
+  loop_cost: 1.2 # times that of exact MPC, in each scenario and over the episodes
   evidence: stand-in # the least accepted: stand-in, emulated or board
   growth: 1.5 # of instructions and ROM, against the current firmware of the same design
 

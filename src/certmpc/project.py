@@ -18,6 +18,7 @@ from certmpc.problem.document import suggestion
 from certmpc.problem.load import load_stored_problem
 from certmpc.problem.text import decode, read_bytes
 from certmpc.release.budgets import Budgets
+from certmpc.simulation.settings import EpisodeSettings
 
 GROUPS = ("problem", "policy", "sweep", "trainer", "target", "backup")
 
@@ -28,15 +29,6 @@ class Samples:
     validation: int = MISSING
     certification: int = MISSING
     test: int = MISSING
-
-
-@dataclass(frozen=True)
-class EpisodeCounts:
-    """A project from before this key trains on no episodes, and so keeps its data."""
-
-    train: int = 0
-    held_out: int = 5000
-    steps: int = 200
 
 
 @dataclass(frozen=True)
@@ -54,7 +46,7 @@ class Params:
     seed: int = MISSING
     samples: Samples = field(default_factory=Samples)
     distribution: Shares = field(default_factory=Shares)
-    episodes: EpisodeCounts = field(default_factory=EpisodeCounts)
+    episodes: EpisodeSettings = field(default_factory=EpisodeSettings)
     budgets: Budgets = field(default_factory=Budgets)
     workers: Workers = field(default_factory=Workers)
 
@@ -134,7 +126,7 @@ class Project:
             place = f"conf/backup/{self.params.backup}.yaml"
             raise InputError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
         if objection := backup.objection(problem):
-            raise InputError(f"params.yaml: backup: {objection}; use backup: lqr")
+            raise InputError(f"params.yaml: backup: {objection}; use backup: auto")
         return backup
 
     def build(self, group: str) -> Any:
@@ -159,7 +151,6 @@ def _check(params: Params) -> None:
             raise InputError(f"params.yaml: {key}: must lie between 0 and 1, found {getattr(params, key)}")
     least = {f"samples.{name}": (count, 1) for name, count in vars(params.samples).items()}
     least |= {"seed": (params.seed, 0), "workers.count": (params.workers.count, 1)}
-    least |= {f"episodes.{name}": (count, int(name != "train")) for name, count in vars(params.episodes).items()}
     for key, (value, lowest) in least.items():
         if value is not None and value < lowest:
             raise InputError(f"params.yaml: {key}: must be at least {lowest}, found {value}")

@@ -9,7 +9,8 @@ from certmpc import solve
 from certmpc.codegen.host import Controller
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.problem.scenarios import load_scenarios
-from certmpc.simulation.loop import exact_mpc, figures, simulate
+from certmpc.simulation.figures import figures
+from certmpc.simulation.loop import exact_mpc, simulate
 
 SCENARIOS = """
 plants:

@@ -13,6 +13,9 @@ class Budgets:
     rom_bytes: int | None = None
     ram_bytes: int | None = None
     backup_calls: int | None = None
+    violations: int | None = 0
+    failed_episodes: float | None = 0.005
+    loop_cost: float | None = 1.2
     evidence: str | None = None
     growth: float | None = None
 

@@ -25,13 +25,11 @@ from certmpc.release.board import board_figures
 from certmpc.release.budgets import EVIDENCE, Budgets
 from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle
 from certmpc.release.measurement import measure
-from certmpc.simulation.loop import simulate
-from certmpc.simulation.suite import scenarios_for
+from certmpc.release.closed_loop import IMPLAUSIBLE, loop_refusals
 
 _LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
 _MOST_POINTS, _FEWEST_POINTS, _WORK = 20_000, 2_000, 4e9
-_IMPLAUSIBLE = 1e-7  # the chance of refusing a true guarantee
 _SAME_FIGURE = 0.02
 
 
@@ -51,7 +49,7 @@ def refusals(bundle: Bundle, demands: Demands, current: Bundle | None) -> list[s
         bundle.verify()
     except CertmpcError as error:
         return [f"test vectors: {error}"]
-    found = [*_checker(bundle), *_certificate(bundle, demands), *_closed_loop(bundle, demands.budgets)]
+    found = [*_checker(bundle), *_certificate(bundle, demands), *loop_refusals(bundle, demands.budgets)]
     try:
         figures = _measured(bundle, demands.target)
     except CertmpcError as error:
@@ -64,7 +62,7 @@ def _checker(bundle: Bundle) -> Iterator[str]:
     """The trusted files must be what the problem file generates, up to the last digits of another machine."""
     manifest, found = bundle.manifest, read_sources(bundle.folder)
     try:
-        generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources()
+        generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources(backup_of(manifest["backup"]).informed)
     except CertmpcError as error:
         yield f"checker: {error}"
         return
@@ -115,16 +113,8 @@ def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
         yield f"certificate: {tally.false:,} of {count:,} fresh points get a false certificate"
     misses = {"need the backup": (tally.backups, 1.0)} | {f"are above {n}": (k, 0.5) for n, k in tally.above.items()}
     for what, (missed, share) in misses.items():
-        if binom.sf(missed - 1, tally.points, share * claim["epsilon"]) < _IMPLAUSIBLE:
+        if binom.sf(missed - 1, tally.points, share * claim["epsilon"]) < IMPLAUSIBLE:
             yield f"certificate: {missed:,} of {tally.points:,} fresh points {what}: too many for its epsilon"
-
-
-def _closed_loop(bundle: Bundle, budgets: Budgets) -> Iterator[str]:
-    if budgets.backup_calls is not None:
-        scenarios = scenarios_for(bundle.problem, bundle.folder / EVIDENCE_FOLDER)
-        calls = sum(np.count_nonzero(~simulate(bundle.problem, s, bundle).steps.certified) for s in scenarios)
-        if calls > budgets.backup_calls:
-            yield f"budgets.backup_calls: {calls:,} in closed loop, over the budget of {budgets.backup_calls:,}"
 
 
 def _measured(bundle: Bundle, target: ecu.Target) -> dict[str, Any]:
@@ -157,9 +147,11 @@ def _budgets(bundle: Bundle, figures: dict[str, Any], budgets: Budgets) -> Itera
         "rom_bytes": (figures["rom_bytes"], " bytes"),
         "ram_bytes": (figures["ram_bytes"] + stack, " bytes with the stack"),
     }
+    solves = bundle.manifest["backup"].get("iterations") and bundle.problem.constraints
+    hints = {"time_share": "; the worst step runs the backup, whose `iterations` are in conf/backup"} if solves else {}
     for key, (value, unit) in spent.items():
         if getattr(budgets, key) is not None and value > getattr(budgets, key):
-            yield f"budgets.{key}: {round(value, 5):,}{unit}, over the budget of {getattr(budgets, key):,}"
+            yield f"budgets.{key}: {round(value, 5):,}{unit}, over the budget of {getattr(budgets, key):,}{hints.get(key, '')}"
     if budgets.evidence and EVIDENCE.index(figures["evidence"]) < EVIDENCE.index(budgets.evidence):
         yield f"budgets.evidence: '{figures['evidence']}', and the least accepted is '{budgets.evidence}'"
 

@@ -9,6 +9,7 @@ import jinja2
 from certmpc.backup import backup_of
 from certmpc.files import write_text
 from certmpc.release.bundle import EVIDENCE_FOLDER, REPORT, Bundle, seal
+from certmpc.release.summary import loop_findings
 
 
 def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
@@ -24,5 +25,7 @@ def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
         for path in evidence.rglob("*.png")
     }
     template, backup = environment.get_template("report.html.j2"), backup_of(manifest["backup"])
-    write_text(folder / REPORT, template.render(manifest, plots=plots, backup_description=backup.description))
+    exits, distances = loop_findings(manifest)
+    more = {"plots": plots, "backup_description": backup.description, "exits": exits, "distances": distances}
+    write_text(folder / REPORT, template.render(manifest, **more))
     return seal(folder, manifest)

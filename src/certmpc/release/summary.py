@@ -1,6 +1,9 @@
 """A bundle in a few lines, for the terminal."""
 
+from typing import Any
+
 from certmpc.release.bundle import REPORT, Bundle
+from certmpc.simulation.findings import describe_distances, describe_exits
 
 
 def summary(bundle: Bundle, version: int) -> str:
@@ -19,12 +22,39 @@ def summary(bundle: Bundle, version: int) -> str:
         "test set": f"backup at {sampled['backup_rate']:.4%} of {sampled['points']:,} points, "
         f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g}",
         "closed loop": f"{calls:,} backup calls and {broken:,} violations in {steps:,} steps",
+        **_loop_lines(manifest),
         ecu["target"]: f"{ecu['instructions_max']:,} instructions at worst, ROM {ecu['rom_bytes']:,} B, "
         f"stack {ecu['stack_bytes']:,} B; evidence: {ecu['evidence']}",
         "time": f"estimated {ecu['estimated_time_us']:,} us, at {ecu['time_assumption']}",
         **({"note": ecu["note"]} if ecu["note"] else {}),
         "report": str(bundle.folder / REPORT),
     }
+    lines = {key: value.replace("\n", "\n" + " " * 14) for key, value in lines.items() if value}
     return "\n".join(
         [f"{bundle.name}: version {version} is the firmware", *(f"  {k:<12}{v}" for k, v in lines.items())]
     )
+
+
+def loop_findings(manifest: dict[str, Any]) -> tuple[list[str], str]:
+    """The signals that left their ranges, and the inputs' distances from exact MPC's. Earlier bundles have neither."""
+    loops = [*manifest["closed_loop"].values(), manifest.get("episodes") or {}]
+    exits = describe_exits(entry for loop in loops for entry in loop.get("range_exits", []))
+    return exits, describe_distances(entry for loop in loops for entry in loop.get("input_distance", []))
+
+
+def _loop_lines(manifest: dict[str, Any]) -> dict[str, str]:
+    if not (episodes := manifest.get("episodes")):
+        return {}
+    exits, distances = loop_findings(manifest)
+    backup, failed = episodes["with_backup"], episodes["failed"]
+    loops = [*manifest["closed_loop"].values(), episodes]
+    excesses = [(loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"]) for loop in loops if loop["cost_exact"]]
+    return {
+        "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} call the backup and {failed['episodes']:,} break a "
+        f"limit or diverge where exact MPC does not;\nwith confidence 1 - beta, at most {backup['at_most']:.2%} and "
+        f"{failed['at_most']:.2%} do",
+        "loop cost": f"at worst {max(excesses):+.2%} against exact MPC's" if excesses else "",
+        "inputs": distances and f"from exact MPC's by at most: {distances}",
+        "ranges": "\n".join(exits),
+        "TUNING": "\n".join(episodes["tuning"]),
+    }

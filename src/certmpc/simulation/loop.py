@@ -1,24 +1,27 @@
-"""One scenario under one controller."""
+"""Scenarios under one controller. Many run side by side, a step at a time."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.host import Status, Steps
+from certmpc.data.softened import soften
 from certmpc.data.solver import UnsolvableError, solve
 from certmpc.errors import InputError
-from certmpc.guarantee.tally import relative_suboptimality
 from certmpc.problem import Problem
-from certmpc.problem.rollout import input_limits, next_state, past_after, roll_out, stack_at, stage_cost
-from certmpc.problem.scenarios import Plant, Scenario, value_of
+from certmpc.problem.model import Parameters
+from certmpc.problem.rollout import input_limits, next_state, past_after, roll_out
+from certmpc.problem.scenarios import Scenario
+from certmpc.simulation.plant import integrate
+from certmpc.simulation.sensing import Sensing
 
 Policy: TypeAlias = Callable[[Array], Steps]
-_SUBSTEPS = 2  # of RK4, in a plant's sample time
-_RUNAWAY = 1e6  # times a state's range: the loop has diverged, and is not followed further
-_ROUNDING = 1e-6  # of a bound: exact MPC rides on a state's bound, and its measurements are float32
+ROUNDING = 1e-6  # of a constraint's terms: exact MPC rides on its limits, and its measurements are float32
+_RUNAWAY = 1e6  # times a state's range: the loop is not followed further
 
 
 @dataclass(frozen=True)
@@ -32,110 +35,99 @@ class Trace:
 
 
 def exact_mpc(problem: Problem) -> Policy:
-    """Where no plan is feasible, it holds its input."""
+    """Where no plan is feasible it solves the softened problem, and holds its input if even that has no plan."""
 
     def step(points: Array) -> Steps:
-        solutions, parts, nu = solve(problem, points), problem.split(points), problem.n_inputs
-        held = np.clip(parts.previous, *input_limits(problem, parts)[:2, :, 0])
-        u = np.where(solutions.feasible[:, None], solutions.plan[:, :nu], held)
-        status = np.where(solutions.feasible, Status.CERTIFIED, Status.BACKUP_INFEASIBLE)
-        return Steps(status, u, solutions.plan, np.where(solutions.feasible, 0.0, np.inf))
+        solutions = solve(problem, points)
+        plan, feasible = solutions.plan, solutions.feasible.copy()
+        if len(left := np.flatnonzero(~feasible)):
+            plan[left] = solve(soften(problem).problem, points[left]).plan
+            rollout = roll_out(problem, points[left], plan[left])
+            feasible[left] = rollout.violation <= ROUNDING * np.abs(rollout.values[:, problem.n_input_rows :]).max(axis=1, initial=0.0)
+        u = plan[:, : problem.n_inputs]
+        if np.isnan(u).any():
+            parts = problem.split(points)
+            u = np.where(np.isnan(u), np.clip(parts.previous, *input_limits(problem, parts)[:2, :, 0]), u)
+        status = np.where(feasible, Status.CERTIFIED, Status.BACKUP_INFEASIBLE)
+        return Steps(status, u, plan, np.where(feasible, 0.0, np.inf))
 
     return step
 
 
+def state_sizes(problem: Problem) -> Array:
+    """(n_states,): the largest magnitude in each state's range, or 1 if that range is 0 alone."""
+    sizes = np.abs(problem.ranges[:, : problem.n_states]).max(axis=0)
+    return np.asarray(np.where(sizes > 0, sizes, 1.0))
+
+
 def simulate(problem: Problem, scenario: Scenario, policy: Policy) -> Trace:
-    """Every controller meets the same sensor noise."""
-    plant, past = scenario.plant, np.tile(scenario.previous, (1, problem.memory, 1))
-    noise = np.random.default_rng(0).normal(size=(scenario.steps, problem.n_states)) * (plant.noise if plant else 0.0)
-    reach = _RUNAWAY * np.maximum(np.abs(problem.ranges[:, : problem.n_states]).max(axis=0), 1.0)
-    states, points, steps = [scenario.state[None]], [], []
-    for k in range(scenario.steps):
-        points.append(scenario.points(problem, np.array([k]), states[-1] + noise[k], past))
+    return simulate_all(problem, [scenario], policy)[0]
+
+
+def simulate_all(
+    problem: Problem, scenarios: Sequence[Scenario], policy: Policy, until_uncertified: bool = False
+) -> list[Trace]:
+    """Every controller meets the same sensor noise. A loop ends early if it runs away."""
+    groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for number, scenario in enumerate(scenarios):
+        groups[id(scenario.plant), scenario.steps].append(number)
+    traces: dict[int, Trace] = {}
+    for numbers in groups.values():
+        alike = [scenarios[number] for number in numbers]
+        traces.update(zip(numbers, _side_by_side(problem, alike, policy, until_uncertified), strict=True))
+    return [traces[number] for number in range(len(scenarios))]
+
+
+def _side_by_side(problem: Problem, scenarios: list[Scenario], policy: Policy, until_uncertified: bool) -> list[Trace]:
+    """For scenarios of one plant and one length."""
+    count, length, plant, horizon = len(scenarios), scenarios[0].steps, scenarios[0].plant, problem.horizon
+    scheduling, disturbance, reference, start, previous = (
+        np.stack([getattr(scenario, key) for scenario in scenarios])
+        for key in ("scheduling", "disturbance", "reference", "state", "previous")
+    )
+    past, sensing = np.repeat(previous[:, None], problem.memory, axis=1), Sensing(problem, scenarios, policy)
+    reach, delays = _RUNAWAY * np.maximum(state_sizes(problem), 1.0), [entry.delay for entry in problem.inputs]
+    states, points = np.empty((count, length + 1, problem.n_states)), np.empty((count, length, len(problem.columns)), np.float32)
+    record: list[Array] = []
+    states[:, 0], live, ends = start, np.arange(count), np.zeros(count, dtype=int)
+
+    for k in range(length):
+        # Measure. The references are those of the steps 1 to T.
+        ahead, later = slice(k, k + horizon), slice(k + 1, k + 1 + horizon)
+        parts = Parameters(states[live, k], scheduling[live, ahead], disturbance[live, ahead], reference[live, later], past[live])
+        with np.errstate(over="ignore"):
+            truth = problem.join(parts).astype(np.float32)
+        points[live, k] = given = sensing.given(live, k, truth)
+
+        # Control.
         try:
-            steps.append(policy(points[-1]))
+            steps = policy(given)
         except UnsolvableError as error:
-            values = "".join(
-                f", {s.name} = {q:g}" for s, q in zip(problem.scheduling, scenario.scheduling[k], strict=True)
-            )
-            raise InputError(f"scenarios.{scenario.name}: at t = {k * problem.dt:g}{values}: {error.cause}") from None
-        u = steps[-1].u.astype(np.float64)
-        if plant:
-            arrived = np.append(u, past[0], axis=0)[[entry.delay for entry in problem.inputs], range(problem.n_inputs)]
-            states.append(_integrate(problem, plant, scenario, k, states[-1][0], arrived)[None])
-        else:
-            states.append(next_state(problem, points[-1], u))
-        past = past_after(past, u)
-        if not np.all(np.abs(states[-1]) < reach):
+            raise _undefined(problem, scenarios[live[error.index]], k, error.cause) from None
+        record = record or [np.empty((count, length, *a.shape[1:]), a.dtype) for a in vars(steps).values()]
+        for stored, values in zip(record, vars(steps).values(), strict=True):
+            stored[live, k] = values
+        u = steps.u.astype(np.float64)
+        sensing.applied(live, given, u)
+
+        # Move the plant.
+        with np.errstate(all="ignore"):
+            if plant:
+                arrived = np.append(u[:, None], past[live], axis=1)[:, delays, range(problem.n_inputs)]
+                held = np.hstack([arrived, scheduling[live, k], disturbance[live, k]])
+                states[live, k + 1] = integrate(problem, plant, states[live, k], held)
+            else:
+                states[live, k + 1] = next_state(problem, truth, u)
+        past[live], ends[live] = past_after(past[live], u), k + 1
+        goes_on = (np.abs(states[live, k + 1]) < reach).all(axis=1)
+        if not len(live := live[goes_on & steps.certified if until_uncertified else goes_on]):
             break
-    fields = zip(*(vars(step).values() for step in steps), strict=True)
-    return Trace(scenario, np.concatenate(states), np.concatenate(points), Steps(*map(np.concatenate, fields)))
+    return [
+        Trace(scenario, states[i, : end + 1], points[i, :end], Steps(*(stored[i, :end] for stored in record)))
+        for i, (scenario, end) in enumerate(zip(scenarios, ends, strict=True))
+    ]
 
 
-def figures(problem: Problem, trace: Trace, exact: Trace) -> dict[str, Any]:
-    """Suboptimality is that of the certified plans, each against J* at the point that it was made for."""
-    certified = trace.steps.certified
-    optimal = solve(problem, trace.points[certified]).cost
-    excess = np.maximum(roll_out(problem, trace.points[certified], trace.steps.plan[certified]).cost - optimal, 0.0)
-    known = np.isfinite(optimal)  # within a `tolerance`, a plan can be certified where the stated bounds allow none
-    relative = relative_suboptimality(excess[known], optimal[known], problem.t_max)
-    return {
-        "steps": len(certified),
-        "diverged": len(certified) < trace.scenario.steps,
-        "backup_calls": int(np.count_nonzero(~certified)),
-        "constraint_violations": int(violations(problem, trace).sum()),
-        "relative_suboptimality_mean": float(relative.mean()) if len(relative) else None,
-        "gap_max": float(trace.steps.gap[certified].max(initial=0.0)),
-        "cost": _accumulated_cost(problem, trace),
-        "cost_exact": _accumulated_cost(problem, exact),
-    }
-
-
-def violations(problem: Problem, trace: Trace) -> Array:
-    """(N,): the steps at which an input broke a bound or a rate, or the plant itself a hard constraint."""
-    parts, u = problem.split(trace.points), trace.steps.u.astype(np.float64)
-    lower, upper, down, up = input_limits(problem, parts)[:, :, 0]
-    broken = ((u < lower) | (u > upper) | (u - parts.previous < down) | (u - parts.previous > up)).any(axis=1)
-    values = problem.constraint_map.times(*_stacks(problem, trace)).T
-    for constraint, value in zip(problem.constraints[: problem.n_path_constraints], values, strict=False):
-        if not constraint.soft:
-            slack = constraint.tolerance + _ROUNDING * np.abs(value + constraint.shift)
-            broken |= (
-                np.maximum(constraint.lower - constraint.shift - value, value + constraint.shift - constraint.upper)
-                > slack
-            )
-    return np.asarray(broken)
-
-
-def _stacks(problem: Problem, trace: Trace) -> tuple[Array, Array]:
-    """The coefficients and the stack of each step, with the plant's own states."""
-    parts, states = problem.split(trace.points), trace.states - problem.origin[problem.stack["x"]]
-    stacks = stack_at(problem, parts, 0, states[:-1], trace.steps.u.astype(np.float64)[:, None])
-    stacks[:, problem.stack["next"]] = states[1:]
-    return problem.coefficients.at(parts.scheduling[:, 0]), stacks
-
-
-def _accumulated_cost(problem: Problem, trace: Trace) -> float:
-    """The stage costs along the trace, without soft penalties."""
-    with np.errstate(all="ignore"):
-        costs = stage_cost(problem, -1, *_stacks(problem, trace))
-    return float(np.nan_to_num(costs, posinf=0.0, neginf=0.0).sum())
-
-
-def _integrate(problem: Problem, plant: Plant, scenario: Scenario, k: int, state: Array, u: Array) -> Array:
-    names = [u.name for u in problem.inputs] + [s.name for s in problem.scheduling + problem.disturbances]
-    held = plant.constants | dict(zip(names, [*u, *scenario.scheduling[k], *scenario.disturbance[k]], strict=True))
-
-    def slope(x: Array) -> Array:
-        values = held | {signal.name: value for signal, value in zip(problem.states, x, strict=True)}
-        for name, expression in plant.definitions.items():
-            values[name] = value_of(expression, values)
-        return np.array([value_of(expression, values) for expression in plant.derivatives])
-
-    h = problem.dt / _SUBSTEPS
-    for _ in range(_SUBSTEPS):
-        first = slope(state)
-        second = slope(state + h / 2 * first)
-        third = slope(state + h / 2 * second)
-        state = state + h / 6 * (first + 2 * second + 2 * third + slope(state + h * third))
-    return state
+def _undefined(problem: Problem, scenario: Scenario, k: int, cause: str) -> InputError:
+    values = "".join(f", {s.name} = {q:g}" for s, q in zip(problem.scheduling, scenario.scheduling[k], strict=True))
+    return InputError(f"scenarios.{scenario.name}: at t = {k * problem.dt:g}{values}: {cause}")

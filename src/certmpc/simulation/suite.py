@@ -1,57 +1,83 @@
 """The scenarios that a controller is run on: the user's, or two that suit any problem."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.data.sampling import SCENARIOS
+from certmpc.data.solver import solve
 from certmpc.problem.model import Problem, Signal
 from certmpc.problem.scenarios import Scenario, load_scenarios
-from certmpc.simulation.loop import exact_mpc, simulate
+from certmpc.simulation.figures import diverged
+from certmpc.simulation.loop import exact_mpc, simulate_all
 
 _STEPS = 200
-_SIZES = (0.8, 0.4, 0.2, 0.1, 0.0)  # of the ranges
+_SIZES = (0.8, 0.4, 0.2, 0.1, 0.03)  # of the ranges
+_CORNERS = 32
+
+
+def own_scenarios(problem: Problem, folder: Path) -> list[Scenario]:
+    """`folder` holds the user's scenario file, if there is one."""
+    return load_scenarios(folder / SCENARIOS, problem) if (folder / SCENARIOS).exists() else []
 
 
 def scenarios_for(problem: Problem, folder: Path) -> list[Scenario]:
-    """`folder` holds the user's scenario file, if there is one."""
-    if (folder / SCENARIOS).exists():
-        return load_scenarios(folder / SCENARIOS, problem)
-    return [_largest_feasible(problem, name) for name in ("regulation", "tracking")]
+    return own_scenarios(problem, folder) or default_scenarios(problem)
 
 
-def _largest_feasible(problem: Problem, name: str) -> Scenario:
-    """The largest version of a scenario in which exact MPC always has a plan."""
-    for size in _SIZES:
-        scenario = _default(problem, name, size)
-        if simulate(problem, scenario, exact_mpc(problem)).steps.certified.all():
-            break
-    return scenario
+def default_scenarios(problem: Problem) -> list[Scenario]:
+    return list(_defaults(problem))
+
+
+def within_change(signals: tuple[Signal, ...], values: Array) -> Array:
+    """(..., time, signals): follows the values, by no more than a signal's `change` in a step."""
+    most = np.array([np.inf if signal.change is None else signal.change for signal in signals])
+    values = values.copy()
+    for k in range(1, values.shape[-2] if np.isfinite(most).any() else 0):
+        values[..., k, :] = np.clip(values[..., k, :], values[..., k - 1, :] - most, values[..., k - 1, :] + most)
+    return values
+
+
+@lru_cache(maxsize=4)
+def _defaults(problem: Problem) -> tuple[Scenario, ...]:
+    """The largest version of each in which exact MPC always has a plan and does not diverge, or else the nearest."""
+    names = ("regulation", "tracking")
+    versions = [_default(problem, name, size) for name in names for size in _SIZES]
+    traces = simulate_all(problem, versions, exact_mpc(problem), until_uncertified=True)
+    faults = [(not trace.steps.certified.all(), diverged(problem, trace)) for trace in traces]
+    own = ([i for i, version in enumerate(versions) if version.name == name] for name in names)
+    return tuple(versions[min(numbers, key=faults.__getitem__)] for numbers in own)
 
 
 def _default(problem: Problem, name: str, size: float) -> Scenario:
-    """regulation: from a far corner to rest. tracking: steps in every signal, as scheduling crosses its range."""
+    """regulation: from the costliest corner to rest. tracking: steps in every signal, as scheduling crosses its range.
+
+    Without a reference, `tracking` starts from the opposite corner.
+    """
     time = np.arange(_STEPS + problem.horizon + 1)[:, None] / _STEPS
 
-    def toward_ends(signals: tuple[Signal, ...], share: Array | float) -> Array:
-        """From the value nearest to zero toward the high end, or the low end for every other signal."""
+    def toward_ends(signals: tuple[Signal, ...], share: Array) -> Array:
+        """From rest toward the high end, or toward the low one for a negative share."""
         low, high = np.array([s.low for s in signals]), np.array([s.high for s in signals])
-        rest, share = np.clip(0.0, low, high), share * (-1.0) ** np.arange(len(signals))
+        rest = np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2)
         return np.asarray(rest + size * np.abs(share) * (np.where(share > 0, high, low) - rest))
 
+    def stepped(signals: tuple[Signal, ...], delay: float) -> Array:
+        level = np.select([time < 0.05 + delay, time < 0.35 + delay, time < 0.65 + delay], [0.0, 1.0, -1.0], 0.5)
+        return within_change(signals, toward_ends(signals, moving * level * (-1.0) ** np.arange(len(signals))))
+
     moving = name == "tracking"
-    level = moving * np.select([time < 0.05, time < 0.35, time < 0.65], [0.0, 1.0, -1.0], 0.5)
     position = np.minimum(time, 1.0) if moving else np.full_like(time, 0.5)
     scheduling = [s.low for s in problem.scheduling] + position * [s.high - s.low for s in problem.scheduling]
-    return Scenario(
-        name=name,
-        steps=_STEPS,
-        state=toward_ends(problem.states, float(not moving)),
-        previous=np.clip(
-            problem.origin[problem.stack["u"]], *np.transpose([(u.lower, u.upper) for u in problem.inputs])
-        ),
-        scheduling=scheduling,
-        disturbance=toward_ends(problem.disturbances, level / 4),
-        reference=toward_ends(problem.references, level),
-    )
+    scheduling = within_change(problem.scheduling, scheduling)
+    disturbance, reference = stepped(problem.disturbances, 0.15), stepped(problem.references, 0.0)
+    previous = np.clip(problem.origin[problem.stack["u"]], *np.transpose([(u.lower, u.upper) for u in problem.inputs]))
+
+    corners = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, problem.n_states))
+    held = (np.tile(values, (_CORNERS, 1)) for values in (scheduling[0], disturbance[0], reference[0], previous))
+    costs = solve(problem, problem.join(problem.held(toward_ends(problem.states, corners), *held))).cost
+    corner = corners[np.argmax(np.where(np.isfinite(costs), costs.astype(np.float32), -np.inf))]
+    share = corner if not moving else 0 * corner if problem.references else -corner
+    return Scenario(name, _STEPS, toward_ends(problem.states, share), previous, scheduling, disturbance, reference)

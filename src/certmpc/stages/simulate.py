@@ -1,30 +1,55 @@
-"""Run the compiled C and exact MPC through the same scenarios."""
+"""Run the compiled C and exact MPC through the same scenarios, and hold out episodes of the C."""
+
+from typing import Any
 
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
-from certmpc.console import progress, say
+from certmpc.console import say, warn
 from certmpc.files import staged_folder, write_json
 from certmpc.project import Project
-from certmpc.simulation.loop import exact_mpc, figures, simulate
+from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.figures import figures
+from certmpc.simulation.findings import describe_tuning
+from certmpc.simulation.holdout import hold_out_episodes
+from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.plots import plot_loop
-from certmpc.simulation.suite import scenarios_for
+from certmpc.simulation.suite import default_scenarios, own_scenarios
 from certmpc.sweep.runs import winner_run
+
+_SEED = 0xE915  # with the project's: no data set has such a seed
 
 
 def run(project: Project) -> None:
-    problem, report = project.problem, {}
-    controller = Controller(problem, read_sources(project.firmware))
+    problem, params, report = project.problem, project.params, {}
+    controller, own = Controller(problem, read_sources(project.firmware)), own_scenarios(problem, project.context)
+    scenarios = own or default_scenarios(problem)
+    ours, exact = (simulate_all(problem, scenarios, policy) for policy in (controller, exact_mpc(problem)))
     with staged_folder(project.reports / "closed_loop") as folder:
-        for scenario in progress(scenarios_for(problem, project.context), "scenarios"):
-            traces = simulate(problem, scenario, controller), simulate(problem, scenario, exact_mpc(problem))
-            plot_loop(folder / f"{scenario.name}.png", problem, *traces)
-            row = report[scenario.name] = figures(problem, *traces)
+        for scenario, trace, theirs in zip(scenarios, ours, exact, strict=True):
+            plot_loop(folder / f"{scenario.name}.png", problem, trace, theirs)
+            row = report[scenario.name] = figures(problem, trace, theirs)
             say(
                 f"{scenario.name}: {row['backup_calls']} backup calls and {row['constraint_violations']} violations in "
                 f"{row['steps']:,} steps; cost {row['cost']:.6g}, with exact MPC {row['cost_exact']:.6g}"
             )
     write_json(project.reports / "closed_loop.json", report)
-    write_json(project.reports / "episodes.json", {})
+
+    episodes = Episodes(problem, exact if own else [], params.episodes.steps, params.episodes.scenario_share)
+    held_out = hold_out_episodes(episodes, controller, params.episodes.held_out, params.beta, (params.seed, _SEED))
+    held_out["tuning"] = describe_tuning(problem, report, held_out)
+    write_json(project.reports / "episodes.json", held_out)
+    say(
+        f"{held_out['count']:,} episodes: {held_out['with_backup']['episodes']:,} call the backup, and "
+        f"{held_out['failed']['episodes']:,} break a limit or diverge where exact MPC does not"
+    )
+    for line in held_out["tuning"]:
+        warn(line)
     with winner_run(project) as (tracker, winner):
-        tracker.log(winner, [{"closed_loop": report}])
+        tracker.log(winner, [{"closed_loop": _numbers(report), "episodes": _numbers(held_out)}])
         tracker.attach(winner, project.reports / "closed_loop", "closed_loop")
+
+
+def _numbers(entries: dict[str, Any]) -> dict[str, Any]:
+    """Without the lists and the words, which are no metrics."""
+    kept = {key: value for key, value in entries.items() if not isinstance(value, list | str)}
+    return {key: _numbers(value) if isinstance(value, dict) else value for key, value in kept.items()}

@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 200
 class Auto:
     """conf/backup/auto.yaml explains `iterations`."""
 
-    iterations: int = 30
+    iterations: int = 25
     description = "auto: a solver of the softened problem where states are limited, else the plan or LQR"
     informed = True
 

@@ -1,18 +1,19 @@
 """What solver.c.j2 prints: the interior-point method on the softened problem, and the test of its answer."""
 
-import math
 from dataclasses import dataclass, replace
 
 
 from certmpc.checker.sources import Checker
 from certmpc.codegen.straight_line import Block, Constants
-from certmpc.codegen.syntax import at_least, at_most, comment, literal
-from certmpc.data.softened import softened
+from certmpc.codegen.syntax import at_least, at_most, comment, literal, plus
+from certmpc.data.softened import soften
 from certmpc.policy.interior.form import StageForm
 from certmpc.policy.interior.view import Body, InteriorView, method_view, stage_body
+from certmpc.problem import Problem
 
 _TIGHTENING = 2.0  # of the hard limits, in typical margins of the checker
 _RELATIVE = 1e-3  # of the softened cost, penalties included: the least allowance that float32 can reach
+_FAR = 2000.0  # the first slack x multiplier, in usual penalties
 _KEPT = 4.0  # times t_max: a feasible plan with a gap up to this is applied as it is
 
 
@@ -32,6 +33,7 @@ class SolverView:
     method: InteriorView
     iterations: int
     kept_gap: float
+    first_product: float
     breaches: Body
     constants: list[float]
     clamps: list[Clamp]
@@ -40,9 +42,9 @@ class SolverView:
 
 
 def solver_view(checker: Checker, iterations: int) -> SolverView:
-    problem, constants = checker.problem, Constants()
-    soft = replace(softened(problem), t_rel=max(problem.t_rel, _RELATIVE))
-    breaches = stage_body(problem, _breaches(checker, Block(constants)))
+    problem, constants, softened = checker.problem, Constants(), soften(checker.problem)
+    soft = replace(softened.problem, t_rel=max(problem.t_rel, _RELATIVE))
+    breaches = stage_body(problem, _breaches(checker, soft, Block(constants)))
     clamps = [
         Clamp(
             signal.name,
@@ -58,6 +60,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         method=method_view(checker, soft, checker.inward(_TIGHTENING)),
         iterations=iterations,
         kept_gap=_KEPT * problem.t_max,
+        first_product=_FAR * softened.usual_penalty,
         breaches=breaches,
         constants=list(constants.values) or [0.0],
         clamps=clamps,
@@ -66,18 +69,19 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     )
 
 
-def _breaches(checker: Checker, block: Block) -> str:
-    """Counts the hard rows of a stage that the iterate breaks, by more than their tolerance and their rounding."""
+def _breaches(checker: Checker, soft: Problem, block: Block) -> str:
+    """Adds the penalties of a stage's hard rows, for what the iterate is beyond their tolerance and their rounding."""
     form = StageForm(checker.problem)
     for number, row in enumerate(form.path_rows + form.terminal_rows):
         if (constraint := row.constraint) is None or constraint.soft:
             continue
+        penalty = literal(soft.constraints[checker.problem.constraints.index(constraint)].linear)
         room = constraint.tolerance + _TIGHTENING * float(checker.row_margins[row.numbers[-1]])
-        value = block.expression(block.sum(f"value_{number}", zip(row.entries, form.iterate, strict=True)))
-        ends = {"<": constraint.lower - constraint.shift - room, ">": constraint.upper - constraint.shift + room}
-        for relation, end in ends.items():
-            if math.isfinite(end):
-                test = f"{value} {relation} {literal(end)}"
-                test = f"(k == (HORIZON - 1)) && ({test})" if constraint.terminal else test
-                block.line(f"count += ({test}) ? 1 : 0; /* {comment(row.label)} */")
+        value = block.sum(f"value_{number}", zip(row.entries, form.iterate, strict=True))
+        for sign in row.signs:
+            limit = room + sign * ((constraint.upper if sign > 0 else constraint.lower) - constraint.shift)
+            excess = plus(block.expression(value if sign > 0 else -value), -limit)
+            term = f"{penalty} * {soft.name}_max({excess}, 0.0f)"
+            term = f"(k == (HORIZON - 1)) ? ({term}) : 0.0f" if constraint.terminal else term
+            block.line(f"paid += {term}; /* {comment(row.label)} */")
     return block.text()

@@ -1,0 +1,97 @@
+"""The gate's rules about the closed loop. They run the scenarios again, and fresh episodes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from certmpc.release.budgets import Budgets
+from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
+from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.figures import figures
+from certmpc.simulation.findings import describe_exits
+from certmpc.simulation.holdout import hold_out_episodes, upper_bound
+from certmpc.simulation.loop import exact_mpc, simulate_all
+from certmpc.simulation.settings import EpisodeSettings
+from certmpc.simulation.suite import default_scenarios, own_scenarios
+
+IMPLAUSIBLE = 1e-7  # the chance of refusing a true guarantee
+_SEED = 0x100B  # with the bundle's digest
+_FRESH_EPISODES = 200
+_MUCH_FARTHER = 3.0  # than exact MPC goes over a limit: a small breach of its own excuses no large one
+
+
+def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
+    if all(b is None for b in (budgets.backup_calls, budgets.violations, budgets.failed_episodes, budgets.loop_cost)):
+        return []
+    problem = bundle.problem
+    own = own_scenarios(problem, bundle.folder / EVIDENCE_FOLDER)
+    scenarios = own or default_scenarios(problem)
+    ours, exact = (simulate_all(problem, scenarios, policy) for policy in (bundle.controller, exact_mpc(problem)))
+    loops = {trace.scenario.name: figures(problem, trace, theirs) for trace, theirs in zip(ours, exact, strict=True)}
+
+    usual, claim = EpisodeSettings(), bundle.manifest.get("episodes") or {}
+    drawn = claim.get("length", usual.steps), claim.get("scenario_share", usual.scenario_share)
+    count, seed = min(_FRESH_EPISODES, claim.get("count", usual.held_out)), (_SEED, int(bundle.code_digest, 16))
+    fresh = hold_out_episodes(Episodes(problem, exact if own else [], *drawn), bundle.controller, count, 0.5, seed)
+
+    found = [*_scenarios(loops, budgets, problem.t_max), *_episodes(claim, fresh, budgets, problem.t_max)]
+    if found:
+        exits = describe_exits(entry for loop in (*loops.values(), fresh) for entry in loop["range_exits"])
+        advice = [] if bundle.manifest["backup"].get("kind") == "auto" else ["backup: auto keeps the limits on states"]
+        found[-1] = "\n    ".join([found[-1], *exits, *(advice if problem.constraints else [])])
+    return found
+
+
+def _scenarios(loops: Mapping[str, Any], budgets: Budgets, t_max: float) -> Iterator[str]:
+    calls = sum(loop["backup_calls"] for loop in loops.values())
+    if budgets.backup_calls is not None and calls > budgets.backup_calls:
+        yield f"budgets.backup_calls: {calls:,} in closed loop, over the budget of {budgets.backup_calls:,}"
+    faults = [f"in {name} it {fault}" for name, loop in loops.items() if (fault := _fault(loop))]
+    if budgets.violations is not None and len(faults) > budgets.violations:
+        yield f"budgets.violations: {'; '.join(faults)}"
+    for name, loop in loops.items():
+        if not (loop["diverged"] or loop["diverged_exact"] or loop["no_plan_exact"]):
+            yield from _cost(name, loop, budgets, t_max)
+
+
+def _fault(loop: Mapping[str, Any]) -> str | None:
+    if loop["diverged_exact"]:
+        return None
+    if loop["diverged"]:
+        return "diverges, and exact MPC does not"
+    for broken in loop["broken"]:
+        if broken["by"] > _MUCH_FARTHER * broken["by_exact"]:
+            theirs = f"by {broken['by_exact']:.3g}" if broken["by_exact"] else "does not"
+            return f"breaks {broken['limit']} by {broken['by']:.3g}, and exact MPC {theirs}"
+    return None
+
+
+def _episodes(claim: Mapping[str, Any], fresh: Mapping[str, Any], budgets: Budgets, t_max: float) -> Iterator[str]:
+    """The fresh episodes are few. They count where they contradict the held-out ones, or the budget, beyond doubt."""
+    count = fresh["count"]
+    least = {
+        key: 1 - upper_bound(count - fresh[key]["episodes"], count, IMPLAUSIBLE) for key in ("failed", "with_backup")
+    }
+    for key, share in least.items():
+        if claim and share > claim[key]["at_most"]:
+            stated, found = claim[key]["at_most"], fresh[key]["episodes"]
+            yield f"manifest: it claims episodes.{key} of at most {stated:.2%}, and here it is {found} of {count}"
+    if (budget := budgets.failed_episodes) is not None:
+        over = fresh if least["failed"] > budget else claim if claim and claim["failed"]["share"] > budget else None
+        if over:
+            yield (
+                f"budgets.failed_episodes: in {over['failed']['episodes']:,} of {over['count']:,} episodes it breaks a "
+                f"hard limit or diverges where exact MPC does not, over the budget of {budget:.2%}"
+            )
+    yield from _cost("the episodes", claim if claim.get("compared", 0) >= fresh["compared"] else fresh, budgets, t_max)
+
+
+def _cost(where: str, loop: Mapping[str, Any], budgets: Budgets, t_max: float) -> Iterator[str]:
+    """A difference within t_max is one that the problem file allows in a single step."""
+    cost, exact = loop.get("cost"), loop.get("cost_exact")
+    if budgets.loop_cost is None or cost is None or exact is None:
+        return
+    if cost - exact > (budgets.loop_cost - 1) * abs(exact) + t_max:
+        yield (
+            f"budgets.loop_cost: in {where} it costs {cost:.6g}, and exact MPC {exact:.6g}: over the budget of "
+            f"{budgets.loop_cost:g} times that. A smaller t_max brings the two closer"
+        )

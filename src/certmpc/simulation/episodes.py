@@ -1,0 +1,92 @@
+"""Episodes: closed loops that are drawn at random, each independently of the others."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.data.sampling import uniform_points
+from certmpc.data.solver import solve
+from certmpc.problem.model import Parameters, Problem, Signal
+from certmpc.problem.scenarios import Scenario
+from certmpc.simulation.loop import Trace, exact_mpc, simulate_all
+from certmpc.simulation.sensing import Episode
+from certmpc.simulation.suite import within_change
+
+_KNOTS = 10  # the most levels of a signal in an episode; each lasts a tenth to a half of it
+_REDRAWS = 20  # of a start from which no plan is feasible
+_START_NOISE = 0.02  # of a state's range: the standard deviation about a scenario's own state
+_SIGNAL_NOISE = 0.1  # the same for the factor on a scenario's references and disturbances
+_BATCH_FLOATS = 10_000_000  # in the traces of the episodes that run side by side
+
+
+class Episodes:
+    """A share of them varies the user's scenarios, if there are any: `followed` has exact MPC's trace of each."""
+
+    def __init__(self, problem: Problem, followed: Sequence[Trace], steps: int, scenario_share: float) -> None:
+        self.problem, self.followed, self.steps = problem, followed, steps
+        self.scenario_share = scenario_share if followed else 0.0
+
+    @property
+    def description(self) -> str:
+        parts = (
+            (1 - self.scenario_share, "from a random feasible start, with random signals within their ranges"),
+            (self.scenario_share, "a stretch of one of the scenarios, with noise"),
+        )
+        return "; ".join(f"{share:.0%} {words}" for share, words in parts if share)
+
+    def batches(self, count: int, seed: tuple[int, ...]) -> Iterator[list[Episode]]:
+        floats = self.steps * (len(self.problem.columns) + 2 * self.problem.n_plan + 2 * self.problem.n_states)
+        size = max(1, _BATCH_FLOATS // floats)
+        for number, start in enumerate(range(0, count, size)):
+            random = np.random.default_rng([*seed, number])
+            follows = random.random(min(size, count - start)) < self.scenario_share
+            fresh = iter(self._random(np.count_nonzero(~follows), random))
+            yield [self._varied(random) if own else next(fresh) for own in follows]
+
+    def _random(self, count: int, random: np.random.Generator) -> list[Episode]:
+        """References and disturbances step, and the scheduling sweeps."""
+        problem, horizon = self.problem, self.problem.horizon
+        scheduling = self._signals(problem.scheduling, count, random, sweeps=True)
+        disturbance, reference = (self._signals(s, count, random) for s in (problem.disturbances, problem.references))
+        state, previous = np.empty((count, problem.n_states)), np.empty((count, problem.n_inputs))
+        left = np.arange(count)
+        for _ in range(_REDRAWS):
+            drawn = problem.split(uniform_points(problem, len(left), random))
+            state[left], previous[left] = drawn.state, drawn.previous
+            signals = scheduling[left, :horizon], disturbance[left, :horizon], reference[left, 1 : horizon + 1]
+            past = np.repeat(previous[left, None], problem.memory, axis=1)
+            left = left[~solve(problem, problem.join(Parameters(state[left], *signals, past))).feasible]
+        parts = zip(state, previous, scheduling, disturbance, reference, strict=True)
+        return [Episode("episode", self.steps, *own, seed=int(random.integers(2**62))) for own in parts]
+
+    def _signals(
+        self, signals: tuple[Signal, ...], count: int, random: np.random.Generator, sweeps: bool = False
+    ) -> Array:
+        """(count, time, signals)"""
+        time = np.arange(self.steps + self.problem.horizon + 1)
+        values = np.empty((count, len(time), len(signals)))
+        for own in values:
+            for j, signal in enumerate(signals):
+                knots = np.append(0.0, np.cumsum(random.uniform(1 / _KNOTS, 0.5, _KNOTS))) * self.steps
+                levels = random.uniform(signal.low, signal.high, _KNOTS + 1)
+                held = levels[np.searchsorted(knots, time, side="right") - 1]
+                own[:, j] = np.interp(time, knots, levels) if sweeps else held
+        return within_change(signals, values)
+
+    def _varied(self, random: np.random.Generator) -> Episode:
+        """It starts at a random time, near where exact MPC is then."""
+        problem = self.problem
+        trace = self.followed[random.integers(len(self.followed))]
+        scenario, steps = trace.scenario, min(self.steps, trace.scenario.steps)
+        first = int(random.integers(max(len(trace.points) - steps, 0), endpoint=True))
+        stretch = slice(first, first + steps + problem.horizon + 1)
+        disturbance, reference = (
+            values[0] + (values[stretch] - values[0]) * random.normal(1.0, _SIGNAL_NOISE, values.shape[1])
+            for values in (scenario.disturbance, scenario.reference)
+        )
+        widths = np.ptp(problem.ranges[:, : problem.n_states], axis=0)
+        state = trace.states[first] + random.normal(0.0, _START_NOISE * widths)
+        previous = trace.steps.u[first - 1] if first else scenario.previous
+        signals = scenario.scheduling[stretch], disturbance, reference
+        return Episode(scenario.name, steps, state, previous, *signals, scenario.plant, int(random.integers(2**62)))

@@ -1,0 +1,97 @@
+"""The figures of closed loops, as sentences for the user."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.problem import Problem
+from certmpc.problem.memory import augmented, stage_matrix
+from certmpc.simulation.figures import diverged, extremes, range_exits, violations
+from certmpc.simulation.loop import Trace
+
+_UNSTABLE = 1.003  # a pole beyond this nearly doubles a state in 200 steps
+_MOST_CORNERS = 64
+_REMEDY = "lengthen the horizon, set Q_terminal: lqr, or weigh the states that grow"
+
+
+def describe_exact(problem: Problem, trace: Trace) -> list[str]:
+    """What exact MPC's own loop says about the tuning and the ranges."""
+    lines = []
+    if diverged(problem, trace):
+        lines.append(_divergence(problem, ""))
+    if without := np.count_nonzero(~trace.steps.certified):
+        lines.append(f"no plan keeps the hard limits at {without:,} steps, where the softened problem is solved")
+    if broken := np.count_nonzero(violations(problem, trace)):
+        lines.append(f"a hard limit is broken at {broken:,} steps")
+    return lines + describe_exits(range_exits(problem, extremes(problem, [trace])))
+
+
+def describe_tuning(problem: Problem, loops: Mapping[str, Any], episodes: Mapping[str, Any]) -> list[str]:
+    """From the figures of each scenario, and of the episodes. Empty unless exact MPC is itself unstable."""
+    places = [name for name, loop in loops.items() if loop["diverged_exact"]]
+    places += [f"{episodes['diverged_exact']:,} of {episodes['count']:,} episodes"] * bool(episodes["diverged_exact"])
+    if places:
+        return [_divergence(problem, f" in {', '.join(places)}")]
+    if (pole := largest_pole(problem)) > _UNSTABLE:
+        return [f"exact MPC itself has a pole at |z| = {pole:.4g} where no limit binds, so the tuning is at fault: {_REMEDY}"]
+    return []
+
+
+def describe_exits(exits: Iterable[Mapping[str, Any]]) -> list[str]:
+    """One sentence for each signal, however many loops it left its range in."""
+    by_signal: dict[str, list[Mapping[str, Any]]] = {}
+    for entry in exits:
+        by_signal.setdefault(entry["signal"], []).append(entry)
+    lines = []
+    for signal, entries in by_signal.items():
+        (low, high), by = entries[0]["range"], max(entry["by"] for entry in entries)
+        step = 10.0 ** (math.floor(math.log10(by)) - 1)  # the cover is rounded outward to this
+        least, most = min(e["cover"][0] for e in entries), max(e["cover"][1] for e in entries)
+        least = math.floor(least / step) * step if least < low else low
+        most = math.ceil(most / step) * step if most > high else high
+        amount = f"{by:.3g} {entries[0]['unit']}".rstrip()
+        lines.append(f"{signal} left its range [{low:g}, {high:g}] by {amount}; [{least:.9g}, {most:.9g}] would cover it")
+    return lines
+
+
+def describe_distances(distances: Iterable[Mapping[str, Any]]) -> str:
+    """The largest of each input, over any number of loops."""
+    largest: dict[tuple[str, str], float] = {}
+    for entry in distances:
+        key = entry["input"], entry["unit"]
+        largest[key] = max(largest.get(key, 0.0), entry["max"])
+    return ", ".join(f"{name} {size:.2g} {unit}".rstrip() for (name, unit), size in largest.items())
+
+
+def largest_pole(problem: Problem) -> float:
+    """Of the loop of exact MPC without its limits, with the scheduling frozen at corners and middles of its ranges."""
+    grid = itertools.product(*((s.low, (s.low + s.high) / 2, s.high) for s in problem.scheduling))
+    return max(_pole(problem, np.array(q)) for q in itertools.islice(grid, _MOST_CORNERS))
+
+
+def _pole(problem: Problem, scheduling: Array) -> float:
+    """Riccati's recursion over the horizon gives the gain of the first step."""
+    coefficients, nu = problem.coefficients.at(scheduling), problem.n_inputs
+    size = augmented(problem, coefficients).size
+    value = closed = np.zeros((size, size))
+    for k in reversed(range(problem.horizon)):
+        step = augmented(problem, coefficients, holding=k not in problem.first_steps)
+        following = step.following[:, : size + nu]
+        total = stage_matrix(problem, step, coefficients, k)[: size + nu, : size + nu] + following.T @ value @ following
+        if not np.isfinite(total).all():
+            return math.inf
+        feedback = np.vstack([np.eye(size), -np.linalg.lstsq(total[size:, size:], total[size:, :size], rcond=1e-14)[0]])
+        value, closed = feedback.T @ total @ feedback, following @ feedback
+    return float(np.abs(np.linalg.eigvals(closed)).max())
+
+
+def _divergence(problem: Problem, where: str) -> str:
+    if (pole := largest_pole(problem)) > _UNSTABLE:
+        cause = f"where no limit binds it has a pole at |z| = {pole:.4g}; {_REMEDY}"
+    else:
+        cause = f"it is stable where no limit binds, so the inputs' limits are too tight for these states, or the plant differs; {_REMEDY}"
+    return f"exact MPC itself diverges{where}, so the tuning is at fault: {cause}"
