@@ -75,7 +75,7 @@ def breaches(problem: Problem, trace: Trace) -> Array:
         slopes = np.abs(problem.constraint_map.at(coefficients))[:, : len(path)]
         slack = ROUNDING * (slopes @ sizes[:, :, None])[:, :, 0] + [c.tolerance for c in path]
         excess = _excess(problem, coefficients, stacks)
-        return np.where((excess > slack) & [not c.soft for c in path], excess, 0.0)
+        return np.where((excess > slack) & np.array([not c.soft for c in path], dtype=bool), excess, 0.0)
 
 
 def loop_cost(problem: Problem, trace: Trace) -> float:
