@@ -151,7 +151,9 @@ class Checker:
         relative = f" + {problem.t_rel:g} * max(optimum, 0)" if problem.t_rel else ""
         inputs = [entry.name for entry in problem.inputs]
         allowance = f"{problem.t_max:g}{relative}"
-        return Interface(problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits), tells_unsolved)
+        return Interface(
+            problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits), tells_unsolved
+        )
 
     def _fields(self) -> Iterator[Field]:
         signals = self.problem.signals

@@ -1,9 +1,10 @@
-"""A whole controller in C: the checker, a policy and a backup."""
+"""A whole controller in C: the checker, a policy, a backup, and an observer if the problem has one."""
 
 from certmpc.backup import Backup
 from certmpc.backup.lqr import Lqr
 from certmpc.checker.sources import Checker
 from certmpc.codegen.render import render
+from certmpc.observer import observer_sources
 from certmpc.policy.protocol import Tuning
 from certmpc.policy.structure import Structure
 
@@ -16,4 +17,4 @@ def controller_sources(
     files = checker.sources(backup.informed) | structure.policy.sources(Tuning(checker, structure, tunable))
     if roles := list(structure.networks(problem)):
         files[f"{problem.name}_network.h"] = render("codegen/templates/network.h", problem.name, roles=roles)
-    return files | backup.sources(checker)
+    return files | backup.sources(checker) | ({} if tunable else observer_sources(problem))

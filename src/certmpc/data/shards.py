@@ -21,6 +21,7 @@ from certmpc.problem import Problem
 FORMAT = 1
 SHARD_POINTS = 10_000
 SETS = ("train", "validation", "certification", "test")  # a set's place here is part of its seed
+VISITED = "visited"  # a further set, of points along episodes; they are not independent, and serve only to train
 _ADVICE = "`dvc repro` makes it again"
 
 
@@ -118,8 +119,7 @@ class DataSet:
     def load(self, most: int | None = None) -> tuple[Array, Solutions]:
         """The same in one piece."""
         points, solutions = zip(*self.feasible(most), strict=True)
-        fields = zip(*(vars(part).values() for part in solutions), strict=True)
-        return np.concatenate(points), Solutions(*map(np.concatenate, fields))
+        return np.concatenate(points), Solutions.joined(solutions)
 
 
 def _stored(path: Path) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The softened problem: each hard constraint gives way, at a linear penalty so steep that it does so only if it must."""
+"""The softened problem: a hard constraint gives way, at a linear penalty so steep that it does so only if it must."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -55,4 +55,6 @@ def _spans(problem: Problem) -> Array:
     parts, state = problem.split(points), problem.stack["x"]
     stacks = stack_at(problem, parts, 0, parts.state - problem.origin[state], parts.previous[:, None])
     stacks[:, problem.stack["next"]] = stacks[::-1, state]
-    return np.asarray(np.ptp(problem.constraint_map.times(problem.coefficients.at(parts.scheduling[:, 0]), stacks), axis=0))
+    return np.asarray(
+        np.ptp(problem.constraint_map.times(problem.coefficients.at(parts.scheduling[:, 0]), stacks), axis=0)
+    )

@@ -1,5 +1,6 @@
 """Exact MPC. An answer is given only with its proof: a duality gap, or a certificate that no plan is feasible."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -37,6 +38,10 @@ class Solutions:
     def unsolved(self) -> Array:
         """(N,): where no method ended with a proof, so that the point may be feasible or not."""
         return np.asarray(np.isposinf(self.cost))
+
+    @staticmethod
+    def joined(parts: Sequence["Solutions"]) -> "Solutions":
+        return Solutions(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __getitem__(self, index: Array | slice) -> "Solutions":
         return Solutions(self.feasible[index], self.cost[index], self.plan[index], self.multipliers[index])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from certmpc.codegen.sources import read_sources
 from certmpc.release.budgets import Budgets
 from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
 from certmpc.simulation.episodes import Episodes
@@ -10,6 +11,7 @@ from certmpc.simulation.figures import figures
 from certmpc.simulation.findings import describe_exits
 from certmpc.simulation.holdout import hold_out_episodes, upper_bound
 from certmpc.simulation.loop import exact_mpc, simulate_all
+from certmpc.simulation.sensing import Firmware
 from certmpc.simulation.settings import EpisodeSettings
 from certmpc.simulation.suite import default_scenarios, own_scenarios
 
@@ -22,16 +24,16 @@ _MUCH_FARTHER = 3.0  # than exact MPC goes over a limit: a small breach of its o
 def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
     if all(b is None for b in (budgets.backup_calls, budgets.violations, budgets.failed_episodes, budgets.loop_cost)):
         return []
-    problem = bundle.problem
+    problem, firmware = bundle.problem, Firmware(bundle.controller, read_sources(bundle.folder))
     own = own_scenarios(problem, bundle.folder / EVIDENCE_FOLDER)
     scenarios = own or default_scenarios(problem)
-    ours, exact = (simulate_all(problem, scenarios, policy) for policy in (bundle.controller, exact_mpc(problem)))
+    ours, exact = (simulate_all(problem, scenarios, policy) for policy in (firmware, exact_mpc(problem)))
     loops = {trace.scenario.name: figures(problem, trace, theirs) for trace, theirs in zip(ours, exact, strict=True)}
 
     usual, claim = EpisodeSettings(), bundle.manifest.get("episodes") or {}
     drawn = claim.get("length", usual.steps), claim.get("scenario_share", usual.scenario_share)
     count, seed = min(_FRESH_EPISODES, claim.get("count", usual.held_out)), (_SEED, int(bundle.code_digest, 16))
-    fresh = hold_out_episodes(Episodes(problem, exact if own else [], *drawn), bundle.controller, count, 0.5, seed)
+    fresh = hold_out_episodes(Episodes(problem, exact if own else [], *drawn), firmware, count, 0.5, seed)
 
     found = [*_scenarios(loops, budgets, problem.t_max), *_episodes(claim, fresh, budgets, problem.t_max)]
     if found:

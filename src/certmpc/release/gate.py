@@ -24,8 +24,8 @@ from certmpc.problem import load_problem
 from certmpc.release.board import board_figures
 from certmpc.release.budgets import EVIDENCE, Budgets
 from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle
-from certmpc.release.measurement import measure
 from certmpc.release.closed_loop import IMPLAUSIBLE, loop_refusals
+from certmpc.release.measurement import measure
 
 _LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
@@ -62,7 +62,9 @@ def _checker(bundle: Bundle) -> Iterator[str]:
     """The trusted files must be what the problem file generates, up to the last digits of another machine."""
     manifest, found = bundle.manifest, read_sources(bundle.folder)
     try:
-        generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources(backup_of(manifest["backup"]).informed)
+        generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources(
+            backup_of(manifest["backup"]).informed
+        )
     except CertmpcError as error:
         yield f"checker: {error}"
         return
@@ -151,7 +153,8 @@ def _budgets(bundle: Bundle, figures: dict[str, Any], budgets: Budgets) -> Itera
     hints = {"time_share": "; the worst step runs the backup, whose `iterations` are in conf/backup"} if solves else {}
     for key, (value, unit) in spent.items():
         if getattr(budgets, key) is not None and value > getattr(budgets, key):
-            yield f"budgets.{key}: {round(value, 5):,}{unit}, over the budget of {getattr(budgets, key):,}{hints.get(key, '')}"
+            over = f"over the budget of {getattr(budgets, key):,}{hints.get(key, '')}"
+            yield f"budgets.{key}: {round(value, 5):,}{unit}, {over}"
     if budgets.evidence and EVIDENCE.index(figures["evidence"]) < EVIDENCE.index(budgets.evidence):
         yield f"budgets.evidence: '{figures['evidence']}', and the least accepted is '{budgets.evidence}'"
 

@@ -50,9 +50,9 @@ def _loop_lines(manifest: dict[str, Any]) -> dict[str, str]:
     loops = [*manifest["closed_loop"].values(), episodes]
     excesses = [(loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"]) for loop in loops if loop["cost_exact"]]
     return {
-        "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} call the backup and {failed['episodes']:,} break a "
-        f"limit or diverge where exact MPC does not;\nwith confidence 1 - beta, at most {backup['at_most']:.2%} and "
-        f"{failed['at_most']:.2%} do",
+        "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} call the backup, and {failed['episodes']:,} "
+        "break a limit or diverge where exact MPC does not;\n"
+        f"with confidence 1 - beta, those shares are at most {backup['at_most']:.2%} and {failed['at_most']:.2%}",
         "loop cost": f"at worst {max(excesses):+.2%} against exact MPC's" if excesses else "",
         "inputs": distances and f"from exact MPC's by at most: {distances}",
         "ranges": "\n".join(exits),

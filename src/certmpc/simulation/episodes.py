@@ -8,8 +8,7 @@ from certmpc.arrays import Array
 from certmpc.data.sampling import uniform_points
 from certmpc.data.solver import solve
 from certmpc.problem.model import Parameters, Problem, Signal
-from certmpc.problem.scenarios import Scenario
-from certmpc.simulation.loop import Trace, exact_mpc, simulate_all
+from certmpc.simulation.loop import Trace
 from certmpc.simulation.sensing import Episode
 from certmpc.simulation.suite import within_change
 
@@ -41,7 +40,7 @@ class Episodes:
         for number, start in enumerate(range(0, count, size)):
             random = np.random.default_rng([*seed, number])
             follows = random.random(min(size, count - start)) < self.scenario_share
-            fresh = iter(self._random(np.count_nonzero(~follows), random))
+            fresh = iter(self._random(int(np.sum(~follows)), random))
             yield [self._varied(random) if own else next(fresh) for own in follows]
 
     def _random(self, count: int, random: np.random.Generator) -> list[Episode]:
@@ -77,7 +76,7 @@ class Episodes:
     def _varied(self, random: np.random.Generator) -> Episode:
         """It starts at a random time, near where exact MPC is then."""
         problem = self.problem
-        trace = self.followed[random.integers(len(self.followed))]
+        trace = self.followed[int(random.integers(len(self.followed)))]
         scenario, steps = trace.scenario, min(self.steps, trace.scenario.steps)
         first = int(random.integers(max(len(trace.points) - steps, 0), endpoint=True))
         stretch = slice(first, first + steps + problem.horizon + 1)

@@ -104,7 +104,9 @@ def extremes(problem: Problem, traces: Sequence[Trace]) -> Array:
     """(2, n_columns): the least and the most that the controller was given, in the loops that did not diverge."""
     kept = [trace.points for trace in traces if not diverged(problem, trace)]
     low, high = problem.ranges
-    return np.array([np.min([high, *(p.min(axis=0) for p in kept)], axis=0), np.max([low, *(p.max(axis=0) for p in kept)], axis=0)])
+    return np.array(
+        [np.min([high, *(p.min(axis=0) for p in kept)], axis=0), np.max([low, *(p.max(axis=0) for p in kept)], axis=0)]
+    )
 
 
 def range_exits(problem: Problem, visited: Array) -> list[dict[str, Any]]:
@@ -123,7 +125,10 @@ def range_exits(problem: Problem, visited: Array) -> list[dict[str, Any]]:
 def _stacks(problem: Problem, trace: Trace) -> tuple[Array, Array]:
     """The coefficients and the stack of each step, with the plant's own states and disturbances."""
     true = trace.scenario.disturbance[: len(trace.points), None].astype(np.float32)
-    parts, states = replace(problem.split(trace.points), disturbance=true), trace.states - problem.origin[problem.stack["x"]]
+    parts, states = (
+        replace(problem.split(trace.points), disturbance=true),
+        trace.states - problem.origin[problem.stack["x"]],
+    )
     stacks = stack_at(problem, parts, 0, states[:-1], trace.steps.u.astype(np.float64)[:, None])
     stacks[:, problem.stack["next"]] = states[1:]
     return problem.coefficients.at(parts.scheduling[:, 0]), stacks

@@ -33,11 +33,13 @@ def describe_exact(problem: Problem, trace: Trace) -> list[str]:
 def describe_tuning(problem: Problem, loops: Mapping[str, Any], episodes: Mapping[str, Any]) -> list[str]:
     """From the figures of each scenario, and of the episodes. Empty unless exact MPC is itself unstable."""
     places = [name for name, loop in loops.items() if loop["diverged_exact"]]
-    places += [f"{episodes['diverged_exact']:,} of {episodes['count']:,} episodes"] * bool(episodes["diverged_exact"])
+    if (exact := episodes["exact"])["diverged"]:
+        places.append(f"{exact['diverged']:,} of {exact['episodes']:,} episodes")
     if places:
         return [_divergence(problem, f" in {', '.join(places)}")]
     if (pole := largest_pole(problem)) > _UNSTABLE:
-        return [f"exact MPC itself has a pole at |z| = {pole:.4g} where no limit binds, so the tuning is at fault: {_REMEDY}"]
+        unstable = f"exact MPC itself has a pole at |z| = {pole:.4g} where no limit binds"
+        return [f"{unstable}, so the tuning is at fault: {_REMEDY}"]
     return []
 
 
@@ -54,7 +56,9 @@ def describe_exits(exits: Iterable[Mapping[str, Any]]) -> list[str]:
         least = math.floor(least / step) * step if least < low else low
         most = math.ceil(most / step) * step if most > high else high
         amount = f"{by:.3g} {entries[0]['unit']}".rstrip()
-        lines.append(f"{signal} left its range [{low:g}, {high:g}] by {amount}; [{least:.9g}, {most:.9g}] would cover it")
+        lines.append(
+            f"{signal} left its range [{low:g}, {high:g}] by {amount}; [{least:.9g}, {most:.9g}] would cover it"
+        )
     return lines
 
 
@@ -93,5 +97,8 @@ def _divergence(problem: Problem, where: str) -> str:
     if (pole := largest_pole(problem)) > _UNSTABLE:
         cause = f"where no limit binds it has a pole at |z| = {pole:.4g}; {_REMEDY}"
     else:
-        cause = f"it is stable where no limit binds, so the inputs' limits are too tight for these states, or the plant differs; {_REMEDY}"
+        cause = (
+            "it is stable on its model where no limit binds, so it reaches states from which the limits allow no "
+            "return, or the plant differs; lengthen the horizon, add terminal constraints, or narrow the ranges"
+        )
     return f"exact MPC itself diverges{where}, so the tuning is at fault: {cause}"

@@ -36,7 +36,7 @@ def hold_out_episodes(
         exact = simulate_all(problem, [batch[i] for i in asked], exact_mpc(problem), until_uncertified=True)
         for i, theirs in zip(asked, exact, strict=True):
             planned, lost = theirs.steps.certified.all(), diverged(problem, theirs)
-            counts["diverged_exact"] += bool(planned and lost and runaway[i])
+            counts["diverged_exact"] += bool(first[i] and planned and lost)
             if planned and not lost and not violations(problem, theirs).any():
                 counts["failed"] += bool(bad[i])
                 pairs += [(traces[i], theirs)] * bool(first[i] and not runaway[i])
@@ -56,7 +56,7 @@ def hold_out_episodes(
         "failed": _share(counts["failed"], count, beta / 2),
         "with_violation": counts["violated"],
         "diverged": counts["diverged"],
-        "diverged_exact": counts["diverged_exact"],
+        "exact": {"episodes": min(compared, count), "diverged": counts["diverged_exact"]},
         "backup_rate": counts["calls"] / counts["steps"],
         **_comparison(problem, pairs),
         "range_exits": range_exits(problem, visited),

@@ -43,7 +43,9 @@ def exact_mpc(problem: Problem) -> Policy:
         if len(left := np.flatnonzero(~feasible)):
             plan[left] = solve(soften(problem).problem, points[left]).plan
             rollout = roll_out(problem, points[left], plan[left])
-            feasible[left] = rollout.violation <= ROUNDING * np.abs(rollout.values[:, problem.n_input_rows :]).max(axis=1, initial=0.0)
+            feasible[left] = rollout.violation <= ROUNDING * np.abs(rollout.values[:, problem.n_input_rows :]).max(
+                axis=1, initial=0.0
+            )
         u = plan[:, : problem.n_inputs]
         if np.isnan(u).any():
             parts = problem.split(points)
@@ -87,14 +89,19 @@ def _side_by_side(problem: Problem, scenarios: list[Scenario], policy: Policy, u
     )
     past, sensing = np.repeat(previous[:, None], problem.memory, axis=1), Sensing(problem, scenarios, policy)
     reach, delays = _RUNAWAY * np.maximum(state_sizes(problem), 1.0), [entry.delay for entry in problem.inputs]
-    states, points = np.empty((count, length + 1, problem.n_states)), np.empty((count, length, len(problem.columns)), np.float32)
+    states, points = (
+        np.empty((count, length + 1, problem.n_states)),
+        np.empty((count, length, len(problem.columns)), np.float32),
+    )
     record: list[Array] = []
     states[:, 0], live, ends = start, np.arange(count), np.zeros(count, dtype=int)
 
     for k in range(length):
         # Measure. The references are those of the steps 1 to T.
         ahead, later = slice(k, k + horizon), slice(k + 1, k + 1 + horizon)
-        parts = Parameters(states[live, k], scheduling[live, ahead], disturbance[live, ahead], reference[live, later], past[live])
+        parts = Parameters(
+            states[live, k], scheduling[live, ahead], disturbance[live, ahead], reference[live, later], past[live]
+        )
         with np.errstate(over="ignore"):
             truth = problem.join(parts).astype(np.float32)
         points[live, k] = given = sensing.given(live, k, truth)

@@ -1,12 +1,15 @@
 """What a controller is given in place of the truth: noisy states, or the estimates of the problem's observer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.codegen.host import Controller, Steps
+from certmpc.observer import measure
+from certmpc.observer.host import Observer
 from certmpc.problem import Problem
 from certmpc.problem.scenarios import Scenario
 
@@ -18,21 +21,62 @@ class Episode(Scenario):
     seed: int = 0
 
 
+class Firmware:
+    """A policy with its own observer's C. Any other policy runs through the observer that the problem generates."""
+
+    def __init__(self, controller: Controller, sources: Mapping[str, str]) -> None:
+        self.controller = controller
+        self.observer = Observer(controller.problem, sources) if controller.problem.observer else None
+
+    def __call__(self, points: Array) -> Steps:
+        return self.controller(points)
+
+
 class Sensing:
-    """For scenarios of one plant and one length. `live` numbers those that still run."""
+    """For scenarios of one plant and one length. `live` numbers those that still run.
+
+    An observer starts from the first state, and with its unknown disturbances at the operating point.
+    """
 
     def __init__(self, problem: Problem, scenarios: Sequence[Scenario], policy: object) -> None:
-        self.problem, plant, steps = problem, scenarios[0].plant, scenarios[0].steps
+        self.problem, plant, design = problem, scenarios[0].plant, problem.observer
+        self.observer = policy.observer if isinstance(policy, Firmware) else _generated(problem) if design else None
         randoms = [np.random.default_rng(s.seed if isinstance(s, Episode) else 0) for s in scenarios]
-        self.state_noise = None
-        if plant and plant.noise.any():
-            self.state_noise = np.stack([r.normal(size=(steps, problem.n_states)) * plant.noise for r in randoms])
+
+        def noise(deviations: Array) -> Array:
+            return (
+                np.stack([random.normal(size=(scenarios[0].steps, len(deviations))) for random in randoms]) * deviations
+            )
+
+        self.state_noise = noise(plant.noise) if plant and plant.noise.any() else None
+        if design:
+            self.sensor_noise = noise(np.array([sensor.noise for sensor in design.measurements]))
+            self.sensor_noise[[not isinstance(s, Episode) or self.state_noise is not None for s in scenarios]] = 0.0
+            unknown = [signal for signal in problem.disturbances if signal.name in design.unknown]
+            self.unknown = [problem.columns.index(column) for s in unknown for column in problem.columns_of(s)]
 
     def given(self, live: Array, k: int, truth: Array) -> Array:
         points = truth.copy()
         if self.state_noise is not None:
             points[:, : self.problem.n_states] += self.state_noise[live, k]
+        if not self.observer:
+            return points
+        measurements = measure(self.problem, points) + self.sensor_noise[live, k]
+        points[:, self.unknown] = self.problem.operating_point[self.unknown]
+        if k == 0:
+            self.memory = self.observer.start(points)
+        memory = self.memory[live]
+        points = self.observer.correct(memory, measurements, points)
+        self.memory[live] = memory
         return points
 
     def applied(self, live: Array, given: Array, u: Array) -> None:
-        pass
+        if self.observer:
+            memory = self.memory[live]
+            self.observer.predict(memory, given, u)
+            self.memory[live] = memory
+
+
+@lru_cache(maxsize=4)
+def _generated(problem: Problem) -> Observer:
+    return Observer(problem)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from certmpc.errors import InputError
 
 
-
 @dataclass(frozen=True)
 class EpisodeSettings:
     """A project without these keys trains on no episodes, and so keeps its data."""

@@ -1,12 +1,13 @@
 """Draw the sets of parameters. A shard's seed is the project's, its set's number and its own."""
 
+from collections.abc import Callable
 from functools import partial
 
 from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
-from certmpc.data.sampling import Distribution, load_distribution
-from certmpc.files import fingerprint, write_json
+from certmpc.data.sampling import SCENARIOS, load_distribution
+from certmpc.files import fingerprint, sha256, write_json
 from certmpc.project import Project
 from certmpc.stamps.keys import code_keys
 
@@ -20,13 +21,31 @@ def run(project: Project) -> None:
         for index, (shard, size) in enumerate(shards.shard_sizes(name, getattr(params.samples, name)).items()):
             seed = (params.seed, number, index)
             key, *earlier = (fingerprint(origin, size, seed) for origin in origins)
-            jobs[shard] = shards.Job(key, partial(tuple, (distribution, size, seed)), tuple(earlier))
-    made = shards.make_shards(folder, _draw, jobs, params.workers)
+            jobs[shard] = shards.Job(key, partial(tuple, (distribution.draw, size, seed)), tuple(earlier))
     sets = {name: {"points": count} for name, count in vars(params.samples).items()}
+    if params.episodes.train:
+        sets[shards.VISITED] = {"points": params.episodes.train * params.episodes.steps}
+        jobs |= _visits(project, sets[shards.VISITED]["points"])
+    made = shards.make_shards(folder, _draw, jobs, params.workers)
     head = {"format": shards.FORMAT, "columns": project.problem.columns, "seed": params.seed}
     write_json(folder / "index.json", head | {"sets": sets, "distribution": distribution.description})
-    say(f"{sum(vars(params.samples).values()):,} points in {len(jobs)} shards, {len(jobs) - len(made)} of them kept")
+    points = sum(row["points"] for row in sets.values())
+    say(f"{points:,} points in {len(jobs)} shards, {len(jobs) - len(made)} of them kept")
 
 
-def _draw(distribution: Distribution, count: int, seed: tuple[int, ...]) -> dict[str, Array]:
-    return {"points": distribution.draw(count, seed)}
+def _visits(project: Project, count: int) -> dict[str, shards.Job]:
+    from certmpc.simulation.visits import visited_points
+
+    problem, settings, scenarios = project.problem, project.params.episodes, project.context / SCENARIOS
+    followed = [sha256(scenarios), settings.scenario_share] if scenarios.exists() else None
+    origins = [(problem.digest, followed, settings.steps, code) for code in code_keys(project, "sample", visits=True)]
+    draw, jobs = partial(visited_points, problem, project.context, settings), {}
+    for index, (shard, size) in enumerate(shards.shard_sizes(shards.VISITED, count).items()):
+        seed = (project.params.seed, len(shards.SETS), index)
+        key, *earlier = (fingerprint(origin, size, seed) for origin in origins)
+        jobs[shard] = shards.Job(key, partial(tuple, (draw, size, seed)), tuple(earlier))
+    return jobs
+
+
+def _draw(draw: Callable[[int, tuple[int, ...]], Array], count: int, seed: tuple[int, ...]) -> dict[str, Array]:
+    return {"points": draw(count, seed)}

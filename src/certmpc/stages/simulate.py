@@ -13,6 +13,7 @@ from certmpc.simulation.findings import describe_tuning
 from certmpc.simulation.holdout import hold_out_episodes
 from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.plots import plot_loop
+from certmpc.simulation.sensing import Firmware
 from certmpc.simulation.suite import default_scenarios, own_scenarios
 from certmpc.sweep.runs import winner_run
 
@@ -21,7 +22,8 @@ _SEED = 0xE915  # with the project's: no data set has such a seed
 
 def run(project: Project) -> None:
     problem, params, report = project.problem, project.params, {}
-    controller, own = Controller(problem, read_sources(project.firmware)), own_scenarios(problem, project.context)
+    sources = read_sources(project.firmware)
+    controller, own = Firmware(Controller(problem, sources), sources), own_scenarios(problem, project.context)
     scenarios = own or default_scenarios(problem)
     ours, exact = (simulate_all(problem, scenarios, policy) for policy in (controller, exact_mpc(problem)))
     with staged_folder(project.reports / "closed_loop") as folder:

@@ -21,7 +21,7 @@ _UNSOLVED = 0.1  # of epsilon: the share of a set that may stay unsolved, and so
 
 def run(project: Project) -> None:
     problem, samples, folder = project.problem, project.data / "samples", project.data / "solutions"
-    sets = [shards.DataSet(project.data, name) for name in shards.SETS]
+    sets = [shards.DataSet(project.data, name) for name in shards.read_index(samples)["sets"]]
     origins = [(problem.digest, code) for code in code_keys(project, "solve")]
 
     def arguments(shard: str) -> tuple[Problem, Array]:
@@ -57,7 +57,7 @@ def run(project: Project) -> None:
         f"solved {solved:,} points at {solved / seconds:,.0f} a second, and kept {len(jobs) - len(made)} shards; "
         f"{sum(row['infeasible'] for row in figures.values()):,} are infeasible"
         f"{f' and {unsolved:,} unsolved' if unsolved else ''}; CVXPY agrees within "
-        f"{max(row['audit_difference'] for row in figures.values()):.1g}"
+        f"{max(row.get('audit_difference', 0.0) for row in figures.values()):.1g}"
     )
 
 
@@ -71,9 +71,11 @@ def _count_and_audit(problem: Problem, data_set: shards.DataSet, epsilon: float)
         total, infeasible = total + len(points), infeasible + len(others)
         if solutions.unsolved.any():
             unsolved, example = unsolved + int(solutions.unsolved.sum()), points[solutions.unsolved][0]
-        if difference is None:  # the points are independent, so the first ones are a random sample
+        if difference is None and data_set.name != shards.VISITED:  # the first points are a random sample
             chosen = np.append(feasible[:_AUDITED], others[:_AUDITED_INFEASIBLE])
             difference = audit(problem, points[chosen], solutions.cost[chosen])
+    if data_set.name == shards.VISITED:  # no guarantee rests on it
+        return {"points": total, "infeasible": infeasible, "unsolved": unsolved}
     if unsolved > _UNSOLVED * epsilon * total:
         values = ", ".join(f"{name}={x:.9g}" for name, x in zip(problem.columns, example, strict=True))
         raise CertmpcError(

@@ -6,11 +6,14 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from certmpc.arrays import Array
 from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Steps
 from certmpc.controller.probe import Probe
-from certmpc.data.shards import DataSet, read_index
+from certmpc.data.shards import VISITED, DataSet, read_index
+from certmpc.data.solver import Solutions
 from certmpc.errors import CertmpcError, InputError
 from certmpc.guarantee.holdout import allowed_misses
 from certmpc.guarantee.judge import judge
@@ -29,6 +32,7 @@ Report: TypeAlias = Callable[[Networks, float], None]  # takes the networks and 
 NO_NETWORK = (0, 0)  # the width and depth of the candidate that has none
 _EPOCH_FLOATS = 1_000_000  # of features, for the validation points that are judged after every epoch
 _EPOCH_POINTS = 10_000
+_LOOP_POINTS = 20_000  # of the visited ones, on which a candidate's refinements are set
 _MOST_FLOATS = 40_000_000  # of multipliers in memory; larger sets are used in part
 _TRAINING_FLOATS = 16_000_000  # of features
 
@@ -82,8 +86,13 @@ class Assessor:
 
     @cached_property
     def train(self) -> Points:
+        """The points of the box, and those that the loop visits, in the proportion in which they were drawn."""
         most = max(1, _TRAINING_FLOATS // max(self.probe.n_features, 1))
-        points, solutions = self._train.points[:most], self._train.solutions[:most]
+        parts = [part for part in (self._train, self._visited) if part]
+        share = min(1.0, most / sum(len(part.points) for part in parts))
+        kept = [slice(max(1, round(share * len(part.points)))) for part in parts]
+        points = np.concatenate([part.points[own] for part, own in zip(parts, kept, strict=True)])
+        solutions = Solutions.joined([part.solutions[own] for part, own in zip(parts, kept, strict=True)])
         return Points(points, solutions, self.probe.features(points)).asked
 
     @property
@@ -133,6 +142,8 @@ class Assessor:
             lesson = Lesson(*given, lambda networks: self.steps(networks, data).gap, report)
             networks = learner.fit(lesson, width, depth, self.project.params.seed)
         structure, result = trial.tune(self._outputs(networks, self.validation), self.trial.ceiling[0].tightening)
+        if result["certified"] and self._visited:
+            structure, result = self._for_the_loop(trial, networks, structure, result)
         cost = self._cost(structure, width, depth)
         return Outcome(networks, {"structure": asdict(structure), "result": result | {"cost": cost}})
 
@@ -167,6 +178,20 @@ class Assessor:
         tally = self.tally(networks, self.validation[:count])
         return {name: tally.mean(name) for name in ("t_p", "t_d", "gap")} | {"backup_rate": tally.backup_rate}
 
+    def _for_the_loop(
+        self, trial: Trial, networks: Networks, structure: Structure, result: dict[str, Any]
+    ) -> tuple[Structure, dict[str, Any]]:
+        """Where states are limited, a miss in the loop costs a whole solution, so more refinements are the cheaper."""
+        assert self._visited
+        points = self._visited.points[:_LOOP_POINTS]
+        outputs = self._outputs(networks, Points(points, self._visited.solutions, trial.probe.features(points)))
+        if self.problem.constraints:
+            steps, used = trial.probe.run(points, outputs, replace(structure, refinements=trial.most))
+            needed = np.quantile(np.where(steps.certified, used, 0), 1 - self.project.params.epsilon, method="higher")
+            structure = replace(structure, refinements=max(structure.refinements, int(needed)))
+        missed = ~trial.probe.run(points, outputs, structure)[0].certified
+        return structure, result | {"loop_backup_rate": float(missed.mean())}
+
     def _outputs(self, networks: Networks, data: Points) -> dict[str, Array]:
         calls = self.structure.policy.inputs(self.problem, self.structure)[0]
         return {role: evaluate(network, data.features, calls) for role, network in networks.items()}
@@ -174,6 +199,11 @@ class Assessor:
     @cached_property
     def _train(self) -> Examples:
         return self.examples("train")
+
+    @cached_property
+    def _visited(self) -> Examples | None:
+        row = read_index(self.project.data / "solutions")["sets"].get(VISITED)
+        return self.examples(VISITED) if row and row["points"] > row["infeasible"] + row["unsolved"] else None
 
     @cached_property
     def _demands(self) -> Demands:

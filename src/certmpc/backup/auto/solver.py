@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-
 from certmpc.checker.sources import Checker
 from certmpc.codegen.straight_line import Block, Constants
 from certmpc.codegen.syntax import at_least, at_most, comment, literal, plus

@@ -172,5 +172,7 @@ def _rows(problem: Problem, inward: Array) -> list[RowEntry]:
                 literal(scale),
             ],
         )
-        for label, low, high, scale in zip(problem.rows.labels, *aimed_limits(problem, inward), row_scales(problem), strict=True)
+        for label, low, high, scale in zip(
+            problem.rows.labels, *aimed_limits(problem, inward), row_scales(problem), strict=True
+        )
     ]
