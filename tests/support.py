@@ -78,6 +78,20 @@ def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=
     return sources | (network_source(problem.name, networks) if networks else {})
 
 
+def without_policy(problem, backup, move="0.0f"):
+    """A controller whose policy proposes one value for every input, clipped, so that the backup does the work."""
+    checker, name = Checker(problem), problem.name
+    policy = f"""#include "{name}_internal.h"
+void {name}_propose(const {name}_point *point, float *moves, float *multipliers)
+{{
+    for (int i = 0; i < N_FREE; ++i) moves[i] = {move};
+    for (int i = 0; i < N_ROWS; ++i) multipliers[i] = 0.0f;
+    {name}_limit_moves(point, moves);
+}}
+"""
+    return checker.sources(backup.informed) | backup.sources(checker) | {f"{name}_policy.c": policy}
+
+
 @cache
 def example_sources(name):
     return untrained_sources(example(name))

@@ -90,7 +90,8 @@ def test_no_template_outside_its_folder_names_a_kind_of_policy_or_backup():
     pattern = re.compile(rf"(?<![a-z])({names})(?![a-z])|\.(plan|dual|kind) *(==|!=|in\b)", re.IGNORECASE)
     shared = [path for path in package.rglob("*.j2") if not any(path.is_relative_to(kind) for kind in kinds)]
     assert len(shared) > 10
-    named = {(path.name, found[0]) for path in shared for found in pattern.finditer(path.read_text())}
+    texts = {path: re.sub(r"(?s)<style>.*</style>", "", path.read_text()) for path in shared}  # CSS has an `auto`
+    named = {(path.name, found[0]) for path, text in texts.items() for found in pattern.finditer(text)}
     assert named <= {("proof.c.j2", "lqr")}  # a stub, for the trusted files of release 0.1, which call it
 
 

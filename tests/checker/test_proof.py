@@ -39,6 +39,14 @@ def test_the_trusted_files_pass(tmp_path):
 
 
 @needs_frama_c
+def test_they_pass_with_any_finding_of_an_informed_backup(tmp_path):
+    problem = cart(tmp_path, states={"x": {"range": [-1, 1]}, "v": {"range": [-1, 1], "bounds": [-1, 1]}})
+    sources = Checker(problem).sources(informs_backup=True)
+    assert "CART_BACKUP_UNSOLVED" in sources["cart.c"]
+    assert prove(problem, sources, SECONDS)[-3:] == ["force is finite", "force >= -1", "force <= 1"]
+
+
+@needs_frama_c
 def test_limits_that_vary_leave_u_finite_and_are_named(tmp_path):
     problem = cart(
         tmp_path,

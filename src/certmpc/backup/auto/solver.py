@@ -56,7 +56,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         if i in problem.coefficients.variables()
     ]
     return SolverView(
-        method=method_view(checker, soft, checker.inward(_TIGHTENING)),
+        method=replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True),
         iterations=iterations,
         kept_gap=_KEPT * problem.t_max,
         first_product=_FAR * softened.usual_penalty,

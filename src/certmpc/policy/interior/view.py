@@ -31,7 +31,7 @@ class Body:
 
 @dataclass(frozen=True)
 class InteriorView:
-    """The last four fields are for the policy alone."""
+    """A backup `starts_far` from the solution. The fields after that are for the policy alone."""
 
     n_z: int
     n_sides: int
@@ -66,6 +66,7 @@ class InteriorView:
     t_rel: float
     unmoved_distance: float
     least_width: float
+    starts_far: bool = False
     tunable: bool = False
     network: StartView | None = None
     centring: str = ""
