@@ -134,6 +134,10 @@ def installed_from(monkeypatch, origin):
             {"url": "https://example.org/x.git", "vcs_info": {"vcs": "git", "commit_id": "ab"}, "subdirectory": "s"},
             "certmpc[ray] @ git+https://example.org/x.git@ab#subdirectory=s",
         ),
+        (
+            {"url": "file:///x", "vcs_info": {"vcs": "git", "commit_id": "ab"}},
+            "certmpc[ray] @ git+file://localhost/x@ab #",
+        ),
         ({"url": "file:///x", "dir_info": {}}, "certmpc[ray] @ file:///x # of this machine only: for CI, name a wheel"),
     ],
 )

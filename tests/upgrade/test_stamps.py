@@ -167,7 +167,9 @@ def test_the_stamps_cover_what_the_stages_really_run(tmp_path):
 def test_dvc_reruns_what_an_edit_to_an_installed_certmpc_affects(tmp_path):
     site = tmp_path / "site"
     shutil.copytree(ROOT / "src", site, ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copytree(ROOT / "deploy" / "emulator", site / "certmpc" / "_template" / "deploy" / "emulator")
+    shutil.copytree(
+        ROOT / "deploy", site / "certmpc" / "_template" / "deploy", ignore=shutil.ignore_patterns("firmware")
+    )
     project = tiny_project(tmp_path / "p", write_problem(tmp_path), policy="recovered", episodes={"train": 0})
     repro(project, "compile")
 

@@ -51,6 +51,7 @@ def own_requirement() -> Requirement:
         name = f"{WHEELS}/{wheel.name}"
         return Requirement(f"./{name}{{}}", {name: wheel.read_bytes()})
     if vcs := origin.get("vcs_info"):
+        url = url.replace("file:///", "file://localhost/")  # pip 23 refuses a repository's URL without a host
         url = f"{vcs['vcs']}+{url}@{vcs['commit_id']}"
     if "subdirectory" in origin:
         url += f"#subdirectory={origin['subdirectory']}"
