@@ -1,17 +1,15 @@
 """A controller's C, compiled for this machine and called on arrays."""
 
 import ctypes
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from pathlib import Path
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.render import render
-from certmpc.codegen.sources import write_sources
+from certmpc.codegen.sources import compilable
 from certmpc.data.solver import check_shape
 from certmpc.problem import Problem
 from certmpc.zig import HOST_CC, load_c
@@ -83,8 +81,8 @@ class Controller:
 def load_sources(
     sources: Mapping[str, str], flags: Sequence[str] = (), compiler: Sequence[str] = HOST_CC
 ) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
-        return load_c(write_sources(sources, Path(folder)), flags, compiler)
+    with compilable(sources) as files:
+        return load_c(files, flags, compiler)
 
 
 def run_batch(problem: Problem, function: "ctypes._NamedFuncPointer", points: Array, *extra: Array | None) -> Steps:

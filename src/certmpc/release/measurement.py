@@ -9,7 +9,7 @@ from typing import Any
 from certmpc import ecu
 from certmpc.arrays import Array
 from certmpc.codegen.host import Steps, result_floats
-from certmpc.codegen.sources import needs_libm, write_sources
+from certmpc.codegen.sources import compilable, needs_libm
 from certmpc.problem import Problem
 
 
@@ -27,8 +27,7 @@ def measure(
 ) -> Measurement:
     """The mean is over the first `typical` points, and the worst over all."""
     toolchain = ecu.find_toolchain(target, needs_libm(sources))
-    with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
-        files = write_sources(sources, Path(name))
+    with tempfile.TemporaryDirectory(prefix="certmpc-") as name, compilable(sources) as files:
         image = ecu.build_image(toolchain, files, f"{problem.name}_step", Path(name) / "image.elf")
         try:
             bound = ecu.static_bound(image)
@@ -40,7 +39,7 @@ def measure(
             static = {
                 "instructions_bound": None,
                 "stack_bound": None,
-                "unbounded": str(error).replace(name, ""),
+                "unbounded": str(error).replace(name, "").replace(str(files[0].parent), ""),
             }
     run = ecu.run_image(image, points, result_floats(problem))
     worst = int(run.instructions.max())
