@@ -1,11 +1,12 @@
 """What a user sees: progress bars, and any failure or Ctrl-C as one message with an exit code."""
 
-import errno
+import atexit
+import gc
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -15,9 +16,10 @@ from certmpc.interrupts import interruptible
 
 T = TypeVar("T")
 _INTERRUPTED = 130
+_NEW_OBJECTS = 50_000  # between two collections of garbage
 _FULL_BYTES = 1 << 20  # a disk with less free space counts as full
-# In the words of the system, SQLite and Zig.
-_FULL_WORDS = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT), "disk is full", "NoSpaceLeft", "DiskQuota")
+# In the words of POSIX, Windows, SQLite and Zig.
+_FULL_WORDS = ("No space left", "quota exceeded", "not enough space", "disk is full", "NoSpaceLeft", "DiskQuota")
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
@@ -27,6 +29,12 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterab
 
 
 def say(message: str) -> None:
+    """A character that the output cannot encode is escaped: on Windows, a log is rarely in UTF-8."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        message.encode(encoding, getattr(sys.stdout, "errors", None) or "strict")
+    except UnicodeEncodeError:
+        message = message.encode(encoding, "backslashreplace").decode(encoding)
     tqdm.write(message)
     sys.stdout.flush()
 
@@ -37,7 +45,7 @@ def warn(message: str) -> None:
 
 def exit_code_of(work: Callable[[], int | None]) -> int:
     try:
-        with interruptible():
+        with interruptible(), _collecting_rarely():
             return work() or 0
     except KeyboardInterrupt:
         return _fail("interrupted; finished work is kept", _INTERRUPTED)
@@ -55,6 +63,19 @@ def exit_code_of(work: Callable[[], int | None]) -> int:
         return _fail(message, 1)
 
 
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Importing Torch or MLflow makes very many objects and no garbage. Looking for some is a quarter of the time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_NEW_OBJECTS)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # and Python would look several times more as it ends
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def _describe(error: Exception) -> str:
     if isinstance(error, shutil.Error) and isinstance(error.args[0], list):  # each file that copytree could not copy
         _, target, cause = error.args[0][0]
@@ -67,8 +88,9 @@ def _describe(error: Exception) -> str:
 
 def _a_disk_is_full() -> bool:
     """That of the project or of temporary files. Libraries and compilers often fail there without saying why."""
+    temporary = os.environ.get("TMPDIR") or os.environ.get("TEMP") or "/tmp"  # tempfile would pass a full one over
     with suppress(OSError):
-        return any(shutil.disk_usage(place).free < _FULL_BYTES for place in (".", os.environ.get("TMPDIR") or "/tmp"))
+        return any(shutil.disk_usage(place).free < _FULL_BYTES for place in (".", temporary))
     return False
 
 

@@ -5,10 +5,13 @@ import hashlib
 import io
 import json
 import os
+import re
 import shutil
+import stat
+import time
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,8 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.errors import InputError
+
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds between the attempts to move a file
 
 
 def template_root() -> Path:
@@ -42,7 +47,7 @@ def write_bytes(path: Path, content: bytes) -> None:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         partial.write_bytes(content)
-        partial.replace(path)
+        _move(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
@@ -52,12 +57,39 @@ def write_bytes(path: Path, content: bytes) -> None:
 def _remove_abandoned(path: Path) -> None:
     """The partial files of writers that were killed."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        if has_ended(partial.suffixes[-2][1:]):
+            with suppress(OSError):
+                partial.unlink()
+
+
+def has_ended(process: str) -> bool:
+    """Whether this part of a file's name is the id of a process that is gone."""
+    import psutil
+
+    return re.fullmatch(r"[0-9]{1,9}", process) is not None and not psutil.pid_exists(int(process))
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows refuses while any program has either open, as a virus scanner has each new file for a moment."""
+    for pause in _PAUSES:
         try:
-            os.kill(int(partial.suffixes[-2][1:]), 0)  # sends nothing, and fails if there is no such process
-        except ProcessLookupError:
-            partial.unlink(missing_ok=True)
-        except (PermissionError, ValueError):
-            continue
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) is None:
+                raise
+            time.sleep(pause)
+    source.replace(target)
+
+
+def _remove_folder(folder: Path) -> None:
+    """As far as it can be. Windows deletes no file that is read-only."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for path in folder.rglob("*"):
+        if not path.is_symlink():
+            with suppress(OSError):
+                path.chmod(path.stat().st_mode | stat.S_IWUSR)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -87,19 +119,19 @@ def staged_folder(path: Path) -> Iterator[Path]:
 
     def tidy() -> None:
         if old.exists() and not path.exists():
-            old.rename(path)
+            _move(old, path)
         if old.exists():
-            shutil.rmtree(partial, ignore_errors=True)
-            old.rename(partial)  # so that a half-removed folder is never put back
-        shutil.rmtree(partial, ignore_errors=True)
+            _remove_folder(partial)
+            _move(old, partial)  # so that a half-removed folder is never put back
+        _remove_folder(partial)
 
     tidy()
     try:
         partial.mkdir(parents=True)
         yield partial
         if path.exists():
-            path.rename(old)
-        partial.rename(path)
+            _move(path, old)
+        _move(partial, path)
     except OSError as error:
         if error.errno and not error.filename:
             error.filename = str(path)

@@ -1,7 +1,6 @@
 """Ctrl-C: making sure that it arrives, and making it wait."""
 
 import logging
-import os
 import signal
 import sys
 import threading
@@ -12,18 +11,14 @@ from typing import Any
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Ctrl-C waits until the block ends, and never reaches a process that the block starts."""
+    """Ctrl-C waits until the block ends. Except on Windows, it never reaches a process that the block starts."""
     if signal.getsignal(signal.SIGINT) is signal.SIG_DFL:  # it was pressed before, and the next is not to wait
         yield
         return
     pressed: list[int] = []
     try:
-        with _on_ctrl_c(lambda number, _: pressed.append(number)):
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            try:
-                yield
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        with _on_ctrl_c(lambda number, _: pressed.append(number)), _masked():
+            yield
     finally:
         if pressed:
             signal.raise_signal(signal.SIGINT)
@@ -49,7 +44,7 @@ def interruptible() -> Iterator[None]:
         """Python drops an exception that arises in a finaliser, or in a callback from C."""
         if dropped.exc_type is KeyboardInterrupt:
             signal.signal(signal.SIGINT, interrupt)
-            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+            threading.Timer(0.05, _press_ctrl_c).start()
 
     try:
         with _on_ctrl_c(interrupt):
@@ -59,6 +54,27 @@ def interruptible() -> Iterator[None]:
             sys.unraisablehook = report
             logging.disable(logging.NOTSET)
             raise KeyboardInterrupt
+
+
+def _press_ctrl_c() -> None:
+    """From any thread, and so that it wakes the main one. On Windows, os.kill would end the process."""
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def _masked() -> Iterator[None]:
+    """A new process inherits the mask. Windows has none."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 @contextmanager

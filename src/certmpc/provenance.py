@@ -23,7 +23,9 @@ def git_commit(root: Path) -> str | None:
     """HEAD, with "-dirty" if a tracked file other than dvc.lock has changed; None outside git."""
 
     def git(*arguments: str) -> str:
-        return subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True, check=False).stdout
+        return subprocess.run(
+            ["git", *arguments], cwd=root, capture_output=True, encoding="utf-8", errors="replace", check=False
+        ).stdout
 
     commit = git("rev-parse", "--verify", "--quiet", "HEAD").strip()
     changed = git("status", "--porcelain", "--untracked-files=no", "--", ".", ":!dvc.lock")

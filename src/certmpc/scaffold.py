@@ -83,7 +83,9 @@ def _start_git(folder: Path, ours: tuple[str, ...]) -> None:
     """A first commit, since runs and bundles name the commit that they came from."""
 
     def git(*arguments: str) -> subprocess.CompletedProcess[str]:
-        return subprocess.run(["git", *arguments], cwd=folder, capture_output=True, text=True, check=False)
+        return subprocess.run(
+            ["git", *arguments], cwd=folder, capture_output=True, encoding="utf-8", errors="replace", check=False
+        )
 
     if (folder / ".git").exists():
         return

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -63,6 +65,8 @@ def _on_ray(address: str, function: Callable[..., T], jobs: Iterable[tuple[Any, 
 
 
 def _on_cores(count: int, function: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    if sys.platform == "win32":
+        count = min(count, 61)  # the most that a pool may have there
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
 
     def submit(job: tuple[Any, ...]) -> "Future[T]":
@@ -99,7 +103,8 @@ def _single_threaded(function: Callable[..., T], arguments: tuple[Any, ...]) -> 
 
 
 def _follow_parent() -> None:
-    """End when the parent does, even by SIGKILL."""
+    """End when the parent does, even by SIGKILL, and leave Ctrl-C to it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def wait() -> None:
         parent = multiprocessing.parent_process()

@@ -87,7 +87,7 @@ def has_library(toolchain: Toolchain, name: str) -> bool:
 def _tricore_compiler(target: Target) -> str | None:
     if target.compiler is None:
         return next(filter(None, map(shutil.which, _TRICORE_COMPILERS)), None)
-    compiler = shutil.which(Path(target.compiler).expanduser())
+    compiler = shutil.which(str(Path(target.compiler).expanduser()))
     if compiler is None:
         raise InputError(f"target.compiler: {target.compiler} is not an executable file")
     if "tricore" not in _ask(compiler, "-dumpmachine"):
@@ -105,6 +105,6 @@ def _zig(evidence: Literal["emulated", "stand-in"], note: str = "") -> Toolchain
 
 def _ask(*command: str) -> str:
     try:
-        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+        return subprocess.run(command, capture_output=True, check=False).stdout.decode(errors="replace").strip()
     except OSError as error:
         raise InputError(f"{command[0]}: the compiler does not run ({error.strerror})") from None

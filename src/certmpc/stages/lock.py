@@ -16,7 +16,14 @@ def record_firmware(root: Path) -> str:
     lock = root / "dvc.lock"
     if not (lock.exists() and _has_firmware(lock)):
         return ""
-    finished = subprocess.run([sys.executable, "-m", *_COMMAND], cwd=root, capture_output=True, text=True, check=False)
+    finished = subprocess.run(
+        [sys.executable, "-m", *_COMMAND],
+        cwd=root,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        check=False,
+    )
     if finished.returncode:
         return (
             f"dvc.lock still names the former firmware, and `dvc checkout` would bring it back. "

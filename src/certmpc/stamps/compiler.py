@@ -30,4 +30,4 @@ def describe_compiler(project: Project) -> dict[str, str]:
 
 def _ask(toolchain: Toolchain, question: str) -> str:
     command = [*toolchain.command, *toolchain.flags, question]
-    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+    return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=False).stdout.strip()

@@ -79,10 +79,10 @@ def _download(archive: Path) -> None:
     """pip runs a source distribution's setup.py, so it is given the hash to check first."""
     with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
         requirements = Path(name) / "requirements.txt"
-        requirements.write_text(f"daqp=={VERSION} --hash=sha256:{_SHA256}\n")
+        requirements.write_text(f"daqp=={VERSION} --hash=sha256:{_SHA256}\n", "utf-8")
         options = ["--no-deps", "--no-binary", "daqp", "--retries", "1", "--no-input", "--disable-pip-version-check"]
         command = [sys.executable, "-m", "pip", "download", *options, "-r", str(requirements), "-d", name]
-        finished = subprocess.run(command, capture_output=True, text=True, check=False)
+        finished = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=False)
         if finished.returncode != 0:
             cause = finished.stderr.strip().rpartition("\n")[2].strip()
             raise DownloadError(

@@ -81,7 +81,7 @@ class Comments:
             loops = [
                 (Line(path.name, number), _LIMIT.search(text))
                 for path in _with_headers(source)
-                for number, text in enumerate(path.read_text(errors="replace").split("\n"), 1)
+                for number, text in enumerate(path.read_text("utf-8", "replace").split("\n"), 1)
                 if _LOOP.match(text)
             ]
             expressions = sorted({comment[1] for _, comment in loops if comment})
@@ -104,8 +104,8 @@ class Comments:
         with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
             probe, output = Path(folder) / "limits.c", Path(folder) / "limits.o"
             table = f"const unsigned int certmpc_limits[] = {{({'), ('.join(expressions)})}};"
-            probe.write_text(f'#include "{source.absolute()}"\n__attribute__((section(".limits"))) {table}\n')
-            run_compiler([*self._image.compiler, "-w", "-c", probe, "-o", output])
+            probe.write_text(f'__attribute__((section(".limits"))) {table}\n', "utf-8")
+            run_compiler([*self._image.compiler, "-w", "-include", source.absolute(), "-c", probe, "-o", output])
             section = ELFFile(io.BytesIO(output.read_bytes())).get_section_by_name(".limits")
             assert section is not None
             return np.frombuffer(section.data(), "<u4").tolist()[: len(expressions)]
@@ -114,7 +114,7 @@ class Comments:
 def _with_headers(source: Path) -> list[Path]:
     paths = [source.resolve()]
     for path in paths:
-        headers = {(path.parent / name).resolve() for name in _INCLUDE.findall(path.read_text(errors="replace"))}
+        headers = {(path.parent / name).resolve() for name in _INCLUDE.findall(path.read_text("utf-8", "replace"))}
         paths += [header for header in headers if header.is_file() and header not in paths]
     return paths
 
