@@ -3,28 +3,36 @@ INSTALLED_FROM = pyproject.toml
 
 include project.mk
 
-.PHONY: test test-slow bench paper lock
+.PHONY: test lint test-quick test-slow bench paper lock
+test test-quick test-slow: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/installed
-	$(VENV)/bin/ruff check .
-	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/mypy
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	$(MAKE) --jobs 2 --no-print-directory lint test-quick
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-quick: $(VENV)/installed
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
 test-slow: $(VENV)/installed-ray
-	$(VENV)/bin/pytest -m slow
+	$(BIN)/pytest -m slow
 
 bench: $(VENV)/installed-bench
-	$(VENV)/bin/python -m benchmarks.peers $(BENCH)
+	$(BIN)/python -m benchmarks.peers $(BENCH)
 
 paper: $(VENV)/installed-paper
-	$(VENV)/bin/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.paper
 
-# After a change to the dependencies in pyproject.toml.
+# After a change to the dependencies in pyproject.toml. Use the oldest Python that is supported.
+LOCK_PIP = build/lock/$(notdir $(BIN))/python -m pip
 lock:
 	$(PYTHON) -m venv --clear build/lock
-	build/lock/bin/python -m pip install --quiet ".[dev,ray,bench,paper]"
-	build/lock/bin/python -m pip freeze --exclude certmpc | sed 's/+cpu$$//' > constraints.txt
+	$(LOCK_PIP) install --upgrade pip
+	$(LOCK_PIP) install ".[dev,ray,bench,paper]"
+	$(LOCK_PIP) freeze --all --exclude certmpc --exclude setuptools | sed 's/+cpu$$//' > constraints.txt
 
 $(VENV)/installed-%: $(VENV)/installed
-	$(VENV)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[$*]"
+	$(PIP_INSTALL) -e ".[$*]"
 	touch "$@"

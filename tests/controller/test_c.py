@@ -60,7 +60,9 @@ def run(*command):
 def assert_compiles_cleanly(sources, folder, compilers=COMPILERS):
     files = write_sources(sources, folder)
     for compiler in compilers:
-        finished = run(*compiler, *STRICT, "-O2", "-shared", "-fPIC", "-nostdlib", *files, "-o", folder / "out.so")
+        # Some of GCC's warnings come from its optimiser. None of Clang's do.
+        level = ["-O2"] if compiler == ("gcc",) else ["-O0", "-g0", "-fno-sanitize=undefined"]
+        finished = run(*compiler, *STRICT, *level, "-shared", "-fPIC", "-nostdlib", *files, "-o", folder / "out.so")
         assert finished.returncode == 0, finished.stderr
 
 
@@ -175,7 +177,8 @@ def test_two_controllers_in_two_threads_of_one_program(tmp_path, sanitized):
     names = ("icc", "lane_keeping")
     files = write_sources({"main.c": PROGRAM} | example_sources(names[0]) | example_sources(names[1]), tmp_path)
     checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    built = run(*(["gcc", *checks] if sanitized else ZIG_CC), "-O1", "-pthread", *files, "-o", tmp_path / "program")
+    compiler = ["gcc"] if shutil.which("gcc") else ZIG_CC  # which would first build a C library
+    built = run(*compiler, *checks * sanitized, "-O1", "-pthread", *files, "-o", tmp_path / "program")
     assert built.returncode == 0, built.stderr
     points = b"".join(hostile_points(example(name), 4000, np.random.default_rng(0)).tobytes() for name in names)
     finished = subprocess.run(
