@@ -1,7 +1,10 @@
 """Compile a linear parameter-varying MPC into C that certifies each input by its duality gap.
 
-The names below are the Python API; docs/reference.md describes them. All other modules are internal.
+The names below are the Python API; docs/python.md describes them. All other modules are internal.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from certmpc.codegen.host import Status, Steps
 from certmpc.data.solver import Solutions, solve
@@ -12,8 +15,12 @@ from certmpc.release.bundle import Bundle, load_bundle
 __all__ = [
     "Bundle",
     "CertmpcError",
+    "Check",
+    "Design",
     "InputError",
     "Problem",
+    "Run",
+    "Simulation",
     "Solutions",
     "Status",
     "Steps",
@@ -21,3 +28,18 @@ __all__ = [
     "load_problem",
     "solve",
 ]
+
+if TYPE_CHECKING:
+    from certmpc.api.design import Check, Design
+    from certmpc.api.simulation import Run, Simulation
+else:
+    _ON_FIRST_USE = {"Check": "design", "Design": "design", "Run": "simulation", "Simulation": "simulation"}
+
+    def __getattr__(name: str) -> object:
+        """No stage and no other command needs these."""
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'certmpc' has no attribute '{name}'")
+        return getattr(import_module(f"certmpc.api.{_ON_FIRST_USE[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

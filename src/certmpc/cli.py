@@ -38,6 +38,13 @@ def simulate(problem: Path, scenarios: Path | None, plots: Path | None) -> None:
     simulate_file(problem, scenarios, plots)
 
 
+def schema() -> None:
+    """Print the JSON Schema of the problem file, with which an editor completes and checks one."""
+    from certmpc.api.schema import schema_text
+
+    sys.stdout.write(schema_text())
+
+
 def solve(problem: Path, points: Path) -> None:
     """Solve the exact MPC at each row of a CSV file."""
     from certmpc.data import solver
@@ -224,9 +231,13 @@ def parser() -> argparse.ArgumentParser:
     command(check, "problem").add_argument("--epsilon", type=float, help="as in params.yaml; default: 0.001")
     simulating = command(simulate, "problem")
     simulating.add_argument(
-        "--scenarios", type=Path, metavar="FILE", help="default: the file beside it, or two for any"
+        "--scenarios",
+        type=Path,
+        metavar="FILE",
+        help="default: PROBLEM's .scenarios.yaml, or else two made from its ranges",
     )
     simulating.add_argument("--plots", type=Path, metavar="DIR", help="default: NAME_plots")
+    command(schema)
     command(solve, "problem", "points")
     command(replay, "bundle", "points")
     command(verify, "bundle")

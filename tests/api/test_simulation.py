@@ -1,0 +1,117 @@
+"""Closed loops from Python and from `certmpc simulate`, and their pictures."""
+
+import re
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import CART, write_problem
+
+from certmpc import Design, InputError, load_bundle
+from certmpc.cli import main
+
+PNG = b"\x89PNG"
+WIDE = {"range": (-1, 1)}
+
+
+def lines(figure, title):
+    (panel,) = (axes for axes in figure.axes if axes.get_title() == title)
+    found = {}
+    for line in panel.lines:
+        found.setdefault(line.get_label(), []).append(line.get_ydata())
+    return found
+
+
+def test_without_limits_the_loop_is_python_controls_lqr():
+    plant = control.c2d(control.ss([[0, 1], [2, -1]], [[0], [1]], np.eye(2), 0), 0.1)
+    design = Design(
+        plant,
+        **CART | {"dynamics": None, "inputs": {"force": {}}, "cost": {"Q": [10, 1], "R": 0.1, "Q_terminal": "lqr"}},
+        scenarios={"kick": {"duration": 3, "initial": {"x": 0.5}}},
+    )
+    run = design.simulate()["kick"]
+    gain = control.dlqr(plant, np.diag([10, 1]), 0.1)[0]
+    x = control.initial_response(control.ss(plant.A - plant.B @ gain, plant.B, plant.C, 0, 0.1), 3, [0.5, 0]).states
+    u = -(gain @ x)[0, :-1]
+    np.testing.assert_allclose(run.time, 0.1 * np.arange(30))
+    np.testing.assert_allclose([run["x"], run["v"], run["force"]], [*x[:, :-1], u], atol=1e-5)
+    assert run.cost == pytest.approx(([10, 1] @ x[:, 1:] ** 2).sum() + 0.1 * u @ u, rel=1e-5)
+    assert (run.uncertified_steps, run.diverged) == (0, False)
+    with pytest.raises(KeyError, match="did you mean 'force'"):
+        run["forse"]
+
+
+def test_the_picture_has_outputs_references_and_limits_that_move():
+    signals = {"q": 1.5, "wall": "0.1 * t", "ahead_ref": [[0, 3], [2, 4.5]], "push_ref": 0.05, "load": 0.1}
+    design = Design.load(Path(__file__).with_name("everything.yaml"))
+    simulation = design.replace(scenarios={"ramp": {"duration": 4, "signals": signals}}).simulate()
+    run = simulation["ramp"]
+    np.testing.assert_allclose(run["ahead"], run["x"] + 0.5 * run["β"] + 3, atol=1e-9)
+    np.testing.assert_allclose(run["push"], 2 * run["force"], atol=1e-9)
+
+    figure = run.plot()
+    titles = ["x [m]", "β [1.0]", "ahead [m]", "push", "force [N]", "trim", "q", "load", "wall"]
+    assert [axes.get_title() for axes in figure.axes] == titles
+    np.testing.assert_allclose(lines(figure, "ahead [m]")["reference"][0][:-1], np.interp(run.time, [0, 2], [3, 4.5]))
+    np.testing.assert_allclose(lines(figure, "x [m]")["limit"][-1][1:], 0.1 * run.time + 1, atol=1e-6)
+    assert figure._repr_png_().startswith(PNG)
+    assert 'src="data:image/png;base64,iVBOR' in simulation._repr_html_()
+    own = Figure()
+    assert run.plot(own) is own
+
+
+def test_the_command_reports_a_bad_tuning(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    states = {"x": WIDE | {"bounds": (-2, 2), "unit": "$\\bad{$"}, "v": WIDE}
+    unstable = {"method": "euler", "equations": {"x": "v", "v": "40 * x + force"}}
+    scenarios = {"falls": {"duration": 20, "initial": {"x": 0.5}}, "strays": {"duration": 0.1, "initial": {"v": 1.5}}}
+    scenarios["rests"] = {"duration": 1}
+    Design(**CART | {"states": states, "dynamics": unstable}, scenarios=scenarios).save("cart.yaml")
+    assert main(["simulate", "cart.yaml"]) == 0
+    falls, strays, rests = re.split("strays: |rests: ", capsys.readouterr().out)
+    assert "the tuning is at fault" in falls
+    assert "v left its range [-1, 1] by 0.5" in strays
+    assert " 0 of them" not in falls
+    assert rests.startswith("cost 0 in 10 steps, 0 of them without a feasible plan\nplots: ")
+    assert [path.read_bytes()[:4] for path in Path("cart_plots").iterdir()] == [PNG] * 3
+
+
+def test_the_command_has_default_scenarios_and_names_a_missing_file(tmp_path, capsys):
+    path = str(write_problem(tmp_path))
+    assert main(["simulate", path, "--plots", str(tmp_path / "plots")]) == 0
+    assert (tmp_path / "plots" / "regulation.png").exists()
+    assert main(["simulate", path, "--scenarios", str(tmp_path / "none.yaml")]) == 2
+    assert "none.yaml: No such file" in capsys.readouterr().err
+
+
+def test_with_an_observer_the_outputs_are_the_stated_ones_and_the_estimates_are_drawn():
+    design = Design(
+        control.ss([[-1, 1], [0, -2]], [[0, 1], [2, 0]], [[1, 0], [0, 3]], 0, outputs=["level", "flow"]),
+        **CART | {"dynamics": None},
+        disturbances={"load": WIDE},
+        references={"level": WIDE},
+        observer={"measurements": {"level": {"noise": 1e-3}}, "unknown": ["load"]},
+        scenarios={"step": {"duration": 8, "signals": {"level_ref": 0.5, "load": [[1, 0], [1.1, 0.2]]}}},
+    )
+    run = design.simulate()["step"]
+    np.testing.assert_allclose([run["level"], run["flow"]], [run["x"], 3 * run["v"]], atol=1e-7)
+    load = lines(run.plot(), "load")
+    assert load["given"][0][12] == 0.2
+    assert load["estimate"][0][12] < 0.19
+    assert load["estimate"][0][-20:].mean() == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_bundle_runs_beside_exact_mpc_if_it_fits(released):
+    bundle = load_bundle(next(released.glob("deploy/firmware/*")))
+    state, signals = bundle.problem.states[0], {s.name: s.high for s in bundle.problem.scheduling}
+    scenario = {"duration": 20 * bundle.problem.dt, "initial": {state.name: state.high / 2}, "signals": signals}
+    design = Design.load(bundle.folder / bundle.manifest["problem"]).replace(scenarios={"back": scenario})
+    run, exact = design.simulate(bundle)["back"], design.simulate()["back"]
+    assert run.cost != exact.cost
+    assert run.cost == pytest.approx(exact.cost, rel=0.05)
+    assert f"by the backup; with exact MPC, cost {exact.cost:.6g}" in repr(run)
+    assert "compiled C" in lines(run.plot(), "duality gap, against t_max")
+    with pytest.raises(InputError, match="the bundle has the horizon"):
+        design.replace(horizon=bundle.problem.horizon + 1).simulate(bundle)
