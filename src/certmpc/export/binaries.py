@@ -65,7 +65,7 @@ def compiler_for(platform: Platform) -> list[str]:
 def import_library(folder: Path, processor: str, dll: str, functions: Sequence[str]) -> Path:
     """What the linker needs to call functions of one of Windows' own libraries."""
     definition, library = folder / f"{dll}.def", folder / f"{dll}.lib"
-    definition.write_text("\n".join([f"LIBRARY {dll}.dll", "EXPORTS", *functions, ""]))
+    definition.write_text("\n".join([f"LIBRARY {dll}.dll", "EXPORTS", *functions, ""]), "utf-8")
     machine = {"x86_64": "i386:x86-64", "aarch64": "arm64"}[processor]
     run_compiler([*ZIG_CC[:-1], "dlltool", "-m", machine, "-d", definition, "-l", library])
     return library
