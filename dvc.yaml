@@ -24,7 +24,7 @@ stages:
   sample:
     desc: Draw the independent sets of parameters.
     cmd: python pipelines/sample.py
-    params: [seed, samples, distribution, episodes.train, episodes.steps]
+    params: [seed, samples, distribution, episodes.train, episodes.steps, episodes.scenario_share]
     deps:
       - build/stamps/sample.json
       - build/problem
@@ -108,7 +108,7 @@ stages:
   simulate:
     desc: The compiled C against exact MPC, in closed loop.
     cmd: python pipelines/simulate.py
-    params: [episodes.held_out, episodes.steps, beta, seed]
+    params: [episodes.held_out, episodes.steps, episodes.scenario_share, beta, seed]
     deps:
       - build/stamps/simulate.json
       - build/problem

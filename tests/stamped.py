@@ -1,6 +1,7 @@
-"""Running a stage under a tracer, to see what it really uses."""
+"""For the tests of stamps: another certmpc to edit, and a tracer that sees what a stage really uses."""
 
 import os
+import shutil
 import sys
 from fnmatch import fnmatchcase
 from functools import cache
@@ -14,9 +15,28 @@ from certmpc.data.workers import Workers
 from certmpc.project import Project
 from certmpc.stages import run_in
 from certmpc.stamps.recipes import LEFT_OUT, used_by
+from certmpc.upgrade.template import COPIED
 
 _listeners = []
 sys.addaudithook(lambda event, arguments: [listener(event, arguments) for listener in _listeners])
+
+
+def installed_copy(site):
+    """The folder of its package, and the environment in which Python finds that first."""
+    unwanted = shutil.ignore_patterns("__pycache__", "firmware")
+    shutil.copytree(ROOT / "src", site, ignore=unwanted)
+    for name in (*COPIED, "deploy"):
+        (target := site / "certmpc" / "_template" / name).parent.mkdir(parents=True, exist_ok=True)
+        if (ROOT / name).is_dir():
+            shutil.copytree(ROOT / name, target, ignore=unwanted)
+        else:
+            shutil.copyfile(ROOT / name, target)
+    return site / "certmpc", {"PYTHONPATH": str(site)}
+
+
+def append(path, text):
+    with path.open("a") as stream:
+        stream.write(text)
 
 
 @cache

@@ -91,13 +91,12 @@ def test_its_manifest_fills_the_summary_and_the_report(firmware):
     assert seal_with_report(firmware, bundle.manifest).code_digest == bundle.code_digest
 
 
-@pytest.mark.parametrize("released", ["aa33c71"], indirect=True)
-def test_the_gate_refuses_its_bundle_only_for_the_trusted_c_and_says_what_to_do(released, firmware):
+def test_the_gate_refuses_its_bundle_only_for_other_trusted_c_and_says_what_to_do(released, firmware):
     """See "Keep stored files readable" in docs/architecture.md."""
     project, bundle = Project(released), load_bundle(firmware)
     demands = Demands(project.params.budgets, project.params.epsilon, project.params.beta, project.build("target"))
     rules = refusals(bundle, demands, bundle)
-    assert rules
+    assert bool(rules) == bundle.manifest["provenance"]["tools"]["certmpc"].startswith("0.1")
     assert all(rule.startswith("checker: ") and "--downstream compile" in rule for rule in rules)
 
 

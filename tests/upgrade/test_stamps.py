@@ -1,7 +1,6 @@
 """A stage's stamp holds what it runs, and no more for the costly ones."""
 
 import json
-import os
 import re
 import shutil
 import sys
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 from projects import configure, contents, repro, run, tiny_project
-from stamped import run_traced
+from stamped import append, installed_copy, run_traced
 from support import ROOT, write_problem
 
 from certmpc.data.shards import Job, make_shards
@@ -155,6 +154,16 @@ def test_a_shard_that_new_code_makes_the_same_keeps_its_bytes(tmp_path):
     assert make("new", 1.0)[0] == ["0.npz"]
 
 
+def test_the_tracer_finds_what_a_stamp_lacks(tmp_path, monkeypatch):
+    project = tiny_project(tmp_path / "p", write_problem(tmp_path), episodes={"train": 1, "steps": 3})
+    Project(project).problem_copy.mkdir(parents=True)
+    shutil.copy(project / "problems" / "cart.yaml", Project(project).problem_copy / "problem.yaml")
+    assert run_traced(project, "sample")[1] == set()
+    shutil.rmtree(project / "data")
+    monkeypatch.setattr(imports, "_imports", lambda *_: ())
+    assert {"data/sampling.py", "simulation/visits.py"} <= run_traced(project, "sample")[1]
+
+
 @pytest.mark.slow
 def test_the_stamps_cover_what_the_stages_really_run(tmp_path):
     project = tiny_project(tmp_path / "p", write_problem(tmp_path), episodes={"train": 2, "held_out": 200, "steps": 5})
@@ -165,20 +174,9 @@ def test_the_stamps_cover_what_the_stages_really_run(tmp_path):
 
 @pytest.mark.slow
 def test_dvc_reruns_what_an_edit_to_an_installed_certmpc_affects(tmp_path):
-    site = tmp_path / "site"
-    shutil.copytree(ROOT / "src", site, ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copytree(
-        ROOT / "deploy", site / "certmpc" / "_template" / "deploy", ignore=shutil.ignore_patterns("firmware")
-    )
+    package, edited = installed_copy(tmp_path / "site")
     project = tiny_project(tmp_path / "p", write_problem(tmp_path), policy="recovered", episodes={"train": 0})
     repro(project, "compile")
-
-    def append(name, text):
-        with (site / "certmpc" / name).open("a") as stream:
-            stream.write(text)
-
-    def after_edits(clone):
-        return repro(clone, "compile", PYTHONPATH=os.pathsep.join([str(site), os.environ.get("PYTHONPATH", "")]))
 
     run(project, "dvc", "remote", "add", "-d", "team", tmp_path / "remote")
     run(project, "dvc", "push", "--with-deps", "compile")
@@ -188,14 +186,14 @@ def test_dvc_reruns_what_an_edit_to_an_installed_certmpc_affects(tmp_path):
     run(clone, "dvc", "pull", "--with-deps", "compile")
     assert json.loads(run(clone, "dvc", "status", "--json", "check", *COSTLY, "compile")) == {}
 
-    append("training/descent.py", "# A comment.\n")
-    append("release/templates/report.html.j2", "<p>More.</p>\n")
-    append("checker/templates/step.c.j2", "/* A fix. */\n")
-    assert after_edits(clone) == ["check", "compile"]
+    append(package / "training/descent.py", "# A comment.\n")
+    append(package / "release/templates/report.html.j2", "<p>More.</p>\n")
+    append(package / "checker/templates/step.c.j2", "/* A fix. */\n")
+    assert repro(clone, "compile", **edited) == ["check", "compile"]
     assert "A fix." in (clone / "build" / "firmware" / "cart.c").read_text()
-    append("data/solver.py", "UNUSED = 1\n")
-    assert after_edits(clone) == ["check", "sample", "solve", "compile"]
+    append(package / "data/solver.py", "UNUSED = 1\n")
+    assert repro(clone, "compile", **edited) == ["check", "sample", "solve", "compile"]
     assert contents(clone / "models") == contents(project / "models")
-    append("training/descent.py", "UNUSED = 1\n")
-    assert after_edits(clone) == ["sweep", "compile"]
+    append(package / "training/descent.py", "UNUSED = 1\n")
+    assert repro(clone, "compile", **edited) == ["sweep", "compile"]
     assert contents(clone / "models") != contents(project / "models")

@@ -9,11 +9,10 @@ from unittest import mock
 
 import pytest
 from projects import configure, contents, firmware, inside, manifest, repro, run
-from stamped import run_traced
+from stamped import append, installed_copy
 from support import ROOT, write_problem
 
 from certmpc import CertmpcError, InputError
-from certmpc.checker.sources import Checker
 from certmpc.cli import main
 from certmpc.data.shards import read_shard
 from certmpc.files import read_json, write_arrays, write_json
@@ -48,23 +47,23 @@ def stale(project):
 
 
 def test_it_is_upgraded_and_gets_the_new_checker_without_training(old, capsys):
-    before = results(old)
+    before, former = results(old), (old / "build" / "firmware" / "cart.c").read_text()
     configure(old, {"params.yaml": {"epsilon": 0.21}})
     with inside(old):
         assert main(["upgrade"]) == 0
     assert f"upgraded to certmpc {version('certmpc')}" in capsys.readouterr().out
     assert stale(old) == {"sweep": {"params.yaml": {"epsilon": "modified"}}}  # the user's change
 
-    configure(old, {"params.yaml": {"epsilon": 0.2}})
-    for stage in ("check", *COSTLY, "compile", "certify"):  # the costly ones, too, if DVC is made to run them
-        seen, missing = run_traced(old, stage)
-        assert f"stages/{stage}.py" in seen
-        assert missing == set()
+    configure(old, {"params.yaml": {"epsilon": 0.2, "backup": "auto"}})  # with lqr, the trusted C is that of 0.2.0
+    with inside(old):
+        for stage in ("check", *COSTLY, "compile"):  # the costly ones, too, if DVC is made to run them
+            run_in(old, stage)
     output = capsys.readouterr()
     assert all(words in output.out for words in ("4 of them kept", "solved 0 points", "kept the stored sweep"))
     assert "behind" not in output.err
     assert results(old) == before
-    assert (old / "build/firmware/cart.c").read_text() == Checker(Project(old).problem).sources()["cart.c"]
+    assert "cart_rescue" not in former
+    assert "cart_rescue" in (old / "build" / "firmware" / "cart.c").read_text()
 
 
 def test_until_then_it_says_that_it_is_behind_and_keeps_its_results(old, capsys):
@@ -182,24 +181,25 @@ def test_a_new_project_and_this_repository_are_up_to_date(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_dvc_runs_it_before_and_after_the_upgrade(old):
-    before, former = results(old), (firmware(old) / "cart.c").read_text()
+def test_dvc_runs_it_before_and_after_the_upgrade(old, tmp_path):
+    before = results(old)
     lock = (old / "dvc.lock").read_bytes()
     run(old, "dvc", "commit", "--force")  # fills the cache
     assert (old / "dvc.lock").read_bytes() == lock
-    with (old / "problems" / "cart.scenarios.yaml").open("a") as stream:
-        stream.write("# A comment.\n")
+    append(old / "problems" / "cart.scenarios.yaml", "# A comment.\n")
     output = run(old, "dvc", "repro", "sweep")
     assert output.count("Running stage") > 1
     assert output.count("this project is behind") == 1
 
-    run(old, "certmpc", "upgrade")
-    assert repro(old) == ["check", "compile", "certify", "measure", "simulate", "package", "promote"]
+    package, fixed = installed_copy(tmp_path / "site")
+    append(package / "checker" / "templates" / "step.c.j2", "/* A fix. */\n")
+    run(old, "certmpc", "upgrade", **fixed)
+    assert repro(old, **fixed) == ["check", "compile", "certify", "measure", "simulate", "package", "promote"]
     assert results(old) == before
-    assert (firmware(old) / "cart.c").read_text() != former
+    assert "A fix." in (firmware(old) / "cart.c").read_text()
     assert manifest(old)["provenance"]["tools"]["certmpc"] == version("certmpc")
 
     shutil.rmtree(old / "models")  # as the advice on weights that no longer certify has it
-    assert repro(old, "sweep") == ["sweep"]
+    assert repro(old, "sweep", **fixed) == ["sweep"]
     assert contents(old / "data") == before[0]
     assert read_json(old / "models" / "sweep.json")["key"] != json.loads(before[1][Path("sweep.json")])["key"]
