@@ -159,11 +159,3 @@ def read_arrays(path: Path, advice: str = "") -> dict[str, Array]:
 def check_format(path: Path, found: object, known: int) -> None:
     if found != known:
         raise InputError(f"{path}: this certmpc reads format {known}, and the file has format {found}")
-
-
-def code_fingerprint(*parts: str) -> str:
-    """A hash of some of certmpc's own packages or files, so that work is not resumed across a change to them."""
-    root = Path(__file__).parent
-    kinds = (".py", ".j2", ".c", ".h")
-    paths = sorted(p for name in parts for p in (root / name, *(root / name).rglob("*")) if p.suffix in kinds)
-    return fingerprint([sha256(path) for path in paths])
