@@ -115,3 +115,10 @@ def test_a_bundle_runs_beside_exact_mpc_if_it_fits(released):
     assert "compiled C" in lines(run.plot(), "duality gap, against t_max")
     with pytest.raises(InputError, match="the bundle has the horizon"):
         design.replace(horizon=bundle.problem.horizon + 1).simulate(bundle)
+
+
+def test_an_input_that_stays_at_its_limit_is_not_magnified():
+    scenarios = {"far": {"duration": 0.5, "initial": {"x": 50}}}
+    run = Design(**CART | {"inputs": {"force": {"bounds": (-1, 1)}}}, scenarios=scenarios).simulate()["far"]
+    run._exact.steps.u[2] += 1e-13
+    assert np.ptp(run.plot().axes[2].get_ylim()) > 0.05

@@ -107,6 +107,9 @@ def _draw(panel: Axes, dt: float, curve: Curve, label: str) -> None:
     for limit in curve.limits:  # a far one would flatten the signal
         if np.any(np.abs(limit - (low + high) / 2) <= 2 * (high - low) + 1e-6 * abs(high)):
             _line(panel, dt, limit, curve.held, "limit")
+    low, high = panel.dataLim.intervaly
+    if 0 < high - low < 1e-6 * abs(high):  # constant but for rounding, as an input that stays at its limit
+        panel.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
     panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     panel.set_title(f"{curve.name} [{curve.unit}]" if curve.unit else curve.name, parse_math=False, fontsize=10)
 
