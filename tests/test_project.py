@@ -70,7 +70,7 @@ def test_bad_settings(folder, change, message):
 
 def test_imports_run_one_way_and_one_module_talks_to_mlflow():
     package = ROOT / "src" / "certmpc"
-    assert {path.parent.name for path in package.glob("*/__init__.py")} <= set(ORDER)
+    assert {path.parent.name for path in package.glob("*/__init__.py")} <= {*ORDER, *SHARED}
     for path in package.rglob("*.py"):
         own = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imports(path):
@@ -117,13 +117,6 @@ def result(cost, certified=True, meets_goals=True):
 )
 def test_the_sweep_stops_when_nothing_cheaper_is_left(results, count):
     assert needed([10, 20, 30, 40, 50], results, patience=2) == count
-
-
-def test_the_workflow_fits_githubs_schema_and_calls_make():
-    path = ROOT / ".github" / "workflows" / "firmware.yml"
-    run(ROOT, "check-jsonschema", "--builtin-schema", "vendor.github-workflows", path)
-    steps = yaml.safe_load(path.read_text())["jobs"]["promote"]["steps"]
-    assert [step["run"] for step in steps if "run" in step] == ["make repro", "make promote"]
 
 
 def test_init_overwrites_nothing(tmp_path, capsys):

@@ -15,67 +15,59 @@ from certmpc.console import say
 from certmpc.errors import CertmpcError, InputError
 from certmpc.interrupts import uninterrupted
 from certmpc.release.board import with_board_log
-from certmpc.release.budgets import EVIDENCE
 from certmpc.release.bundle import Bundle, load_bundle
-from certmpc.release.gate import Demands, refusals
-from certmpc.tracking import Tracker, Version, connect
+from certmpc.release.gate import Demands
+from certmpc.release.review import RefusedError as RefusedError
+from certmpc.release.review import aliased, copy_of, fetched, load_candidate, review, standing_of
+from certmpc.tracking import DataInput, Tracker, Version, connect, read_registry
 
 _PATIENCE = 600  # seconds to wait for another promotion
-
-
-class RefusedError(CertmpcError):
-    def __init__(self, bundle: Path, rules: list[str]) -> None:
-        lines = "".join(f"\n  - {rule}" for rule in rules)
-        super().__init__(f"{bundle} is refused, and the firmware stays as it was:{lines}")
 
 
 def firmware_folder(root: Path, name: str) -> Path:
     return root / "deploy" / "firmware" / name
 
 
-def check_only(root: Path, candidate: Path, demands: Demands, allow_weaker: bool = False) -> None:
-    """Raise if the gate refuses a bundle."""
-    bundle = load_bundle(candidate)
-    if rules := _broken(bundle, demands, _current(root, bundle.name), allow_weaker):
-        raise RefusedError(candidate, rules)
-
-
-def _broken(bundle: Bundle, demands: Demands, current: Bundle | None, allow_weaker: bool) -> list[str]:
-    rules = refusals(bundle, demands, current)
-    ours, theirs = (b.manifest["ecu"] for b in (bundle, current or bundle))
-    weaker = EVIDENCE.index(ours["evidence"]) < EVIDENCE.index(theirs["evidence"])
-    if weaker and ours["target"] == theirs["target"] and not allow_weaker:
-        rules.append(f"evidence: '{ours['evidence']}', and the firmware has '{theirs['evidence']}'")
-    return rules
+def check_only(root: Path, candidate: Path, demands: Demands, allow_weaker: bool = False) -> Bundle | None:
+    """Raise if `promote` would refuse the bundle, and write nothing. Returns the firmware that it was compared with."""
+    bundle = load_candidate(candidate)
+    with tempfile.TemporaryDirectory(prefix="certmpc-") as download, read_registry(root, bundle.name) as registry:
+        standing = standing_of(_current(root, bundle.name), registry, Path(download))
+        review(candidate, bundle, standing, demands, allow_weaker)
+    return next(iter(standing.firmwares), None)
 
 
 def promote(root: Path, candidate: Path, demands: Demands, allow_weaker: bool = False) -> tuple[Bundle, int]:
     """Pass a bundle through the gate. Returns the firmware and its version; a repeat changes nothing."""
-    with _exclusively(root) as scratch:
-        try:
-            load_bundle(candidate)
-        except InputError as error:
-            if not candidate.is_dir():
-                raise
-            raise RefusedError(candidate, [f"hashes: {error}"]) from None
-        bundle = _copy(candidate, scratch / "new")  # what is judged is what is installed
+    with _exclusively(root) as scratch, tempfile.TemporaryDirectory(prefix="certmpc-") as download:
+        bundle = copy_of(load_candidate(candidate).folder, scratch / "new")  # what is judged is what is installed
         current = _current(root, bundle.name)
-        if current and current.manifest.get("before_board") == bundle.digest:
-            bundle = _copy(current.folder, scratch / "new")
         with connect(root, bundle.name) as tracker:
-            known = {version.digest: version for version in tracker.versions()}
-            rules = _broken(bundle, demands, current, allow_weaker)
-            if bundle.digest in known and known[bundle.digest].withdrawn:
-                number = known[bundle.digest].number
-                rules.append(
-                    f"rollback: version {number} was rolled back; `certmpc rollback --to {number}` restores it"
+            standing = standing_of(current, tracker, Path(download))
+            chosen = review(candidate, bundle, standing, demands, allow_weaker)
+            if chosen is not bundle:
+                bundle = copy_of(chosen.folder, scratch / "new")
+            before, now = aliased(standing.versions), aliased(tracker.versions())
+            if now and now.number != (before and before.number):
+                raise CertmpcError(
+                    f"someone made version {now.number} the firmware while the gate was at work. "
+                    "Nothing was changed; promote again to be compared with it"
                 )
-            if rules:
-                raise RefusedError(candidate, rules)
             if current:
                 _registered(tracker, current)
             number = _registered(tracker, bundle)
             return _install(root, tracker, bundle, number), number
+
+
+def list_versions(root: Path, name: str) -> list[str]:
+    """A line for each version in the registry."""
+    lines = []
+    with read_registry(root, name) as registry:
+        for version in registry.versions() if registry else []:
+            lost = not (registry and registry.is_available(version))
+            marks = {"firmware": version.current, "rolled back": version.withdrawn, "unavailable": lost}
+            lines.append("  ".join([f"{version.number:>4}", version.digest, *(m for m in marks if marks[m])]))
+    return lines
 
 
 def roll_back(root: Path, name: str, number: int | None) -> tuple[Bundle, int]:
@@ -87,9 +79,7 @@ def roll_back(root: Path, name: str, number: int | None) -> tuple[Bundle, int]:
         now = _version_in_use(versions, current)
         wanted = _chosen(versions, now, number)
         with tempfile.TemporaryDirectory(prefix="certmpc-") as download:
-            bundle = _copy(tracker.download(wanted, Path(download)), scratch / "new")
-        if bundle.digest != wanted.digest:
-            raise CertmpcError(f"version {wanted.number} in MLflow's store is not the bundle that was promoted")
+            bundle = copy_of(fetched(tracker, wanted, Path(download)).folder, scratch / "new")
         bundle.verify()
         with uninterrupted():
             tracker.set_withdrawn(wanted.number, False)
@@ -102,7 +92,7 @@ def record_board(root: Path, bundle: Bundle, log: Path) -> Bundle:
     """Record a board's log in the bundle and in its run. For the firmware itself, that makes a new version."""
     with _exclusively(root) as scratch, connect(root, bundle.name) as tracker:
         if bundle.folder.resolve() == firmware_folder(root, bundle.name).resolve():
-            recorded = with_board_log(_copy(bundle.folder, scratch / "new"), log)
+            recorded = with_board_log(copy_of(bundle.folder, scratch / "new"), log)
             recorded = _install(root, tracker, recorded, _registered(tracker, recorded))
         else:
             recorded = with_board_log(bundle, log)
@@ -115,16 +105,18 @@ def _run_of(tracker: Tracker, bundle: Bundle) -> str:
     provenance = bundle.manifest["provenance"]
     if found := tracker.find(provenance["mlflow_key"]):
         return found
-    with tracker.run(f"bundle {bundle.digest}", provenance["mlflow_key"], provenance) as run:
+    # A manifest has no hashes of DVC's, but one of its own for each set.
+    inputs = [DataInput(f"data/*/{name}", digest[:32], name) for name, digest in provenance["data"].items()]
+    with tracker.run(f"bundle {bundle.digest}", provenance["mlflow_key"], provenance, inputs=inputs) as run:
         tracker.log(run, [{key: bundle.manifest[key] for key in ("certificate", "monte_carlo", "ecu")}])
     return run
 
 
 def _version_in_use(versions: list[Version], firmware: Bundle | None) -> Version | None:
     """The firmware's version; or the alias's, if there is no firmware or a rollback from it was cut short."""
-    aliased = next((version for version in versions if version.current), None)
-    if firmware is None or (aliased and aliased.withdrawn):
-        return aliased
+    named = aliased(versions)
+    if firmware is None or (named and named.withdrawn):
+        return named
     return next((version for version in versions if version.digest == firmware.digest), None)
 
 
@@ -179,15 +171,10 @@ def _current(root: Path, name: str) -> Bundle | None:
         return None
 
 
-def _copy(source: Path, folder: Path) -> Bundle:
-    shutil.rmtree(folder, ignore_errors=True)
-    shutil.copytree(source, folder, copy_function=shutil.copyfile)
-    return load_bundle(folder)
-
-
 def _registered(tracker: Tracker, bundle: Bundle) -> int:
     for version in tracker.versions():
         if version.digest == bundle.digest:
+            tracker.safeguard(version, bundle.folder)
             return version.number
     manifest, provenance, run = bundle.manifest, bundle.manifest["provenance"], _run_of(tracker, bundle)
     tags = {key: manifest["ecu"][key] for key in ("target", "evidence", "instructions_max", "rom_bytes")}

@@ -4,30 +4,35 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from certmpc.data.shards import read_index
+from certmpc.errors import InputError
 from certmpc.files import read_json
 from certmpc.project import Project
 from certmpc.provenance import git_commit
+from certmpc.sweep.datasets import describe_data
 from certmpc.sweep.key import SWEEP, identify
-from certmpc.tracking import Tracker, connect
+from certmpc.tracking import DataInput, Tracker, connect
 
 
 def describe_sweep(project: Project) -> dict[str, Any]:
     """What a sweep depends on, as the parameters of its runs, and a key that changes with any of it."""
     sweep = identify(project)
     return sweep | {
-        "params": sweep["params"] | {"t_max": project.problem.t_max, "git_commit": git_commit(project.root)}
+        "datasets": describe_data(project.data),
+        "params": sweep["params"] | {"t_max": project.problem.t_max, "git_commit": git_commit(project.root)},
     }
 
 
 def sweep_run(tracker: Tracker, sweep: dict[str, Any]) -> AbstractContextManager[str]:
-    return tracker.run(f"sweep {sweep['key'][:8]}", sweep["key"], sweep["params"])
+    return tracker.run(f"sweep {sweep['key'][:8]}", sweep["key"], sweep["params"], inputs=_inputs(sweep))
 
 
 def candidate_run(
     tracker: Tracker, sweep: dict[str, Any], record: dict[str, Any], parent: str
 ) -> AbstractContextManager[str]:
     size = {key: record[key] for key in ("width", "depth")}
-    return tracker.run("width {width}, depth {depth}".format(**size), record["key"], size | sweep["params"], parent)
+    name = "width {width}, depth {depth}".format(**size)
+    return tracker.run(name, record["key"], size | sweep["params"], parent, _inputs(sweep))
 
 
 def log_result(tracker: Tracker, run: str, record: dict[str, Any]) -> None:
@@ -61,8 +66,24 @@ def winner_run(project: Project) -> Iterator[tuple[Tracker, str]]:
     winner = sweep["candidates"][sweep["winner"]]
     with connect(project.root, project.problem.name) as tracker:
         if not (tracker.find(sweep["key"]) and tracker.find(winner["key"])):
+            if "datasets" not in sweep:
+                sweep["datasets"] = _data_of_earlier_release(project, sweep)
             with sweep_run(tracker, sweep) as parent:
                 for record in sweep["candidates"]:
                     replay_candidate(tracker, sweep, record, parent)
                 mark_winner(tracker, parent, winner)
         yield tracker, str(tracker.find(winner["key"]))
+
+
+def _inputs(sweep: dict[str, Any]) -> list[DataInput]:
+    return [DataInput(**entry) for entry in sweep["datasets"]]
+
+
+def _data_of_earlier_release(project: Project, sweep: dict[str, Any]) -> list[dict[str, Any]]:
+    """Such a sweep has not stored DVC's hashes. They can be had if the data that it was trained on are still here."""
+    try:
+        sets = read_index(project.data / "solutions")["sets"]
+        same = {name: row["sha256"] for name, row in sets.items()} == sweep["params"]["data"]
+        return describe_data(project.data) if same else []
+    except InputError:
+        return []
