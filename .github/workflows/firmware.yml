@@ -1,33 +1,88 @@
+# On main or master, this builds the firmware and promotes it. Anywhere else it applies the same gate, and changes nothing.
+# Optional secrets: MLFLOW_TRACKING_URI, the team's registry; DVC_CONFIG_LOCAL, the text of a .dvc/config.local
+# with the credentials of the DVC remote.
 name: firmware
 
 on:
   push:
     branches: [main, master]
+  pull_request:
   workflow_dispatch:
+    inputs:
+      allow_weaker_evidence:
+        description: Replace a firmware that was measured better
+        type: boolean
+        default: false
 
-concurrency: firmware
+# Promotions take turns, and are never cut short. A pull request's newer commit cancels the check of its older one.
+concurrency:
+  group: firmware-${{ (github.ref == 'refs/heads/main' || github.ref == 'refs/heads/master') && 'promotion' || github.ref }}
+  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
 
 permissions:
   contents: read
+
+defaults:
+  run:
+    shell: bash
 
 jobs:
   promote:
     runs-on: ubuntu-latest
     timeout-minutes: 90
     env:
-      # Without a shared server, the registry lasts for this job only.
-      MLFLOW_TRACKING_URI: ${{ secrets.MLFLOW_TRACKING_URI }}
+      PROMOTE: ${{ github.event_name != 'pull_request' && (github.ref == 'refs/heads/main' || github.ref == 'refs/heads/master') }}
+      DVC_NO_ANALYTICS: "1"
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
-      - name: Reproduce
-        run: make repro
+      - name: Install
+        run: |
+          make .venv/installed
+          echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
+      - name: Pull what is already built
+        # A fork gets no secrets, so it may have to build everything.
+        continue-on-error: ${{ github.event.pull_request.head.repo.fork == true }}
+        env:
+          DVC_CONFIG_LOCAL: ${{ secrets.DVC_CONFIG_LOCAL }}
+        run: |
+          if [ -n "$DVC_CONFIG_LOCAL" ]; then printf '%s\n' "$DVC_CONFIG_LOCAL" > .dvc/config.local; fi
+          if dvc config core.remote > /dev/null 2>&1; then dvc pull --allow-missing; fi
+      - name: Build the candidate
+        env:
+          # A check keeps its runs on the runner.
+          MLFLOW_TRACKING_URI: ${{ env.PROMOTE == 'true' && secrets.MLFLOW_TRACKING_URI || '' }}
+        run: dvc repro package
       - name: Gate
-        run: make promote
-      - uses: actions/upload-artifact@v4
+        env:
+          MLFLOW_TRACKING_URI: ${{ secrets.MLFLOW_TRACKING_URI }}
+          ALLOW_WEAKER: ${{ inputs.allow_weaker_evidence }}
+        run: |
+          set --
+          if [ "$PROMOTE" != true ]; then set -- --check; fi
+          if [ "$ALLOW_WEAKER" = true ]; then set -- "$@" --allow-weaker-evidence; fi
+          certmpc promote "$@"
+      - name: Record and push the results
+        if: env.PROMOTE == 'true'
+        env:
+          MLFLOW_TRACKING_URI: ${{ secrets.MLFLOW_TRACKING_URI }}
+        run: |
+          dvc commit --force promote
+          dvc repro  # any stages of your own
+          if dvc config core.remote > /dev/null 2>&1; then dvc push; fi
+      - if: env.PROMOTE == 'true'
+        uses: actions/upload-artifact@v7
         with:
           name: firmware
           path: deploy/firmware
+          if-no-files-found: error
+      - if: env.PROMOTE == 'true'
+        uses: actions/upload-artifact@v7
+        with:
+          name: dvc-lock # commit it, and `dvc pull` gives what this job built
+          path: dvc.lock
           if-no-files-found: error
