@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from dataclasses import dataclass, field
@@ -47,8 +48,11 @@ class Job:
 def run_workflow(repository, folder, context, path=None):
     """The packages of this Python stand for what the job would install. `path` is the runner's PATH."""
     run(folder.parent, "git", "clone", "-q", repository, folder)
-    (folder / ".venv").mkdir()
-    (folder / ".venv" / "bin").symlink_to(Path(sys.executable).parent)
+    (folder / ".venv" / "bin").mkdir(parents=True)
+    for name in ("python", "dvc", "certmpc"):  # through a link, Python would not find its packages
+        script = folder / ".venv" / "bin" / name
+        script.write_text(f'#!/bin/sh\nexec {shlex.quote(str(Path(sys.executable).with_name(name)))} "$@"\n')
+        script.chmod(0o755)
     (folder / ".venv" / "installed").touch()
     definition = yaml.safe_load((folder / ".github" / "workflows" / "firmware.yml").read_text())["jobs"]["promote"]
     shared = {key: expand(value, context) for key, value in definition["env"].items()}
