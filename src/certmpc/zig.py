@@ -7,12 +7,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
 
 from certmpc.errors import CertmpcError
 from certmpc.files import has_ended
 
-ZIG_CC = (sys.executable, "-m", "ziglang", "cc")
+ZIG_CC = (str(files("ziglang") / "zig"), "cc")  # `python -m ziglang` would start Python for each file
 _LIBRARIES = "certmpc-library-"  # then the id of the process
 
 

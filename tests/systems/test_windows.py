@@ -71,6 +71,8 @@ def calls_in_the_locales_encoding(path):
     for call in (node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.Call)):
         keys = {keyword.arg for keyword in call.keywords}
         method = call.func.attr if isinstance(call.func, ast.Attribute) else None
+        if ast.unparse(call.func).endswith("store.open"):  # MLflow's, which is no file
+            continue
         if "encoding" not in keys and (
             "text" in keys or (method, len(call.args)) in (("read_text", 0), ("write_text", 1), ("open", 0))
         ):

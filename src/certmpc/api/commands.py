@@ -72,7 +72,7 @@ def _environment(spare: Path) -> dict[str, str]:
         environment["SHELL"] = "/bin/sh"  # DVC runs the stages in it, and another may set the PATH anew
         python = first[0] / "python"
         if not (python.exists() and python.samefile(sys.executable)):  # as beside a system's python3
-            (spare / "python").write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
+            (spare / "python").write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n', "utf-8")
             (spare / "python").chmod(0o700)
             first.insert(0, spare)
     environment["PATH"] = os.pathsep.join([*map(str, first), environment.get("PATH", os.defpath)])
