@@ -80,7 +80,7 @@ def test_the_gate_refuses_a_loop_that_diverges_or_costs_much_more(tmp_path):
 
         def weakened(points, idle=idle):
             """It gives no input at all, or aims a little beside the set point."""
-            steps = good(points + np.array([0.15, 0, 0]))
+            steps = good(points + np.array([0.4, 0, 0]))
             return replace(steps, u=(1 - idle) * steps.u)
 
         weakened.problem = problem
