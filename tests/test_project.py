@@ -9,7 +9,6 @@ import sys
 import zipfile
 
 import pytest
-import yaml
 from projects import configure, run
 from support import ROOT, write_problem
 

@@ -264,9 +264,17 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
+def _run(function: Callable[..., int | None], options: dict[str, object]) -> int | None:
+    if function in (promote, rollback, versions, board, ui):  # these work on the project in this folder
+        from certmpc.stamps.record import check_release
+
+        check_release(Path.cwd())
+    return function(**options)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(arguments))
     function = options.pop("function")
     if hasattr(sys.stdout, "reconfigure") and not os.environ.get("PYTHONIOENCODING"):
         sys.stdout.reconfigure(encoding="utf-8")  # names are the user's, whatever the locale
-    return exit_code_of(lambda: function(**options))
+    return exit_code_of(lambda: _run(function, options))

@@ -66,4 +66,4 @@ def test_a_bundle_of_another_release_is_told_how_to_pass(bundle):
     (bundle.folder / "cart.c").write_text("")
     bundle.manifest["provenance"]["tools"]["certmpc"] = "0.0.1"
     (rule,) = _checker(bundle)
-    assert rule.endswith("certmpc 0.0.1 made it, and `dvc repro --force --downstream compile` makes it again")
+    assert rule.endswith("certmpc 0.0.1 made it, and `certmpc upgrade` and then `dvc repro` make it again")

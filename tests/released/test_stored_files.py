@@ -97,7 +97,7 @@ def test_the_gate_refuses_its_bundle_only_for_other_trusted_c_and_says_what_to_d
     demands = Demands(project.params.budgets, project.params.epsilon, project.params.beta, project.build("target"))
     rules = refusals(bundle, demands, bundle)
     assert bool(rules) == bundle.manifest["provenance"]["tools"]["certmpc"].startswith("0.1")
-    assert all(rule.startswith("checker: ") and "--downstream compile" in rule for rule in rules)
+    assert all(rule.startswith("checker: ") and "certmpc upgrade" in rule for rule in rules)
 
 
 @pytest.mark.parametrize("released", ["aa33c71"], indirect=True)  # tests/upgrade does this for whole projects

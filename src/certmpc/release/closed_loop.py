@@ -84,7 +84,7 @@ def _episodes(claim: Mapping[str, Any], fresh: Mapping[str, Any], budgets: Budge
                 f"budgets.failed_episodes: in {over['failed']['episodes']:,} of {over['count']:,} episodes it breaks a "
                 f"hard limit or diverges where exact MPC does not, over the budget of {budget:.2%}"
             )
-    yield from _cost("the episodes", claim if claim.get("compared", 0) >= fresh["compared"] else fresh, budgets, t_max)
+    yield from [*_cost("the episodes", claim, budgets, t_max), *_cost("the episodes", fresh, budgets, t_max)][:1]
 
 
 def _cost(where: str, loop: Mapping[str, Any], budgets: Budgets, t_max: float) -> Iterator[str]:

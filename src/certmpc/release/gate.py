@@ -69,7 +69,7 @@ def _checker(bundle: Bundle) -> Iterator[str]:
         yield f"checker: {error}"
         return
     maker = manifest["provenance"]["tools"]["certmpc"]
-    again = f"; certmpc {maker} made it, and `dvc repro --force --downstream compile` makes it again"
+    again = f"; certmpc {maker} made it, and `certmpc upgrade` and then `dvc repro` make it again"
     advice = "" if maker == version("certmpc") else again
     for file in (bundle.name + suffix for suffix in TRUSTED):
         ours, theirs = (_LITERAL.split("".join(sources.get(file, "").split())) for sources in (generated, found))
