@@ -1,4 +1,4 @@
-"""The examples with default settings, each judged on a million fresh points: the table of docs/results.md.
+"""The examples with default settings, each judged on a million fresh points: the tables of docs/results.md.
 
 python -m benchmarks.examples [--points N] [--hostile N] [BUNDLE ...]
 """
@@ -27,6 +27,7 @@ def figures(bundle: Bundle, points: int, hostile: int) -> dict[str, str]:
         "Horizon": f"{problem.horizon}",
         "Plan, network, refinements": f"{structure['plan']}, {network}, {structure['refinements']}",
         "Mean": f"{ecu['instructions_mean']:,.0f}",
+        "Worst certified": f"{ecu['instructions_certified_max']:,}",
         "Worst": f"{ecu['instructions_max']:,}",
         "Bound": f"{ecu['instructions_bound']:,}" if ecu["instructions_bound"] else "none",
         "ROM": f"{ecu['rom_bytes']:,}",
@@ -36,6 +37,24 @@ def figures(bundle: Bundle, points: int, hostile: int) -> dict[str, str]:
         "Mean relative suboptimality": f"{tally.mean('relative'):.0e}",
         "Hostile points certified": f"{outcome.certified:,}",
         "False or unsafe": f"{tally.false + outcome.false + outcome.unsafe}",
+    }
+
+
+def loop_figures(bundle: Bundle) -> dict[str, str]:
+    loops, episodes = bundle.manifest["closed_loop"].values(), bundle.manifest["episodes"]
+
+    def excess(loop: dict[str, float]) -> float:
+        return (loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"])
+
+    return {
+        "Problem": f"`{bundle.name}`",
+        "Scenarios: backup calls": f"{sum(loop['backup_calls'] for loop in loops):,}",
+        "Violations": f"{sum(loop['constraint_violations'] for loop in loops):,}",
+        "Cost, at worst": f"{max(map(excess, loops)):+.2%}",
+        "Episodes: with a backup call": f"{episodes['with_backup']['episodes']:,}",
+        "With a violation": f"{episodes['with_violation']:,}",
+        "Failed": f"{episodes['failed']['episodes']:,}",
+        "Cost": f"{excess(episodes):+.2%}" if episodes["compared"] else "none compared",
     }
 
 
@@ -50,7 +69,8 @@ def main() -> None:
     bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml", PARAMS.get(name)) for name in names]
     rows = [figures(bundle, options.points, options.hostile) for bundle in bundles]
     print("Measured:", ", ".join(sorted({"{evidence} {isa}".format(**b.manifest["ecu"]) for b in bundles})), end="\n\n")
-    print(markdown.table(list(rows[0]), [list(row.values()) for row in rows]), end="")
+    for table in (rows, [loop_figures(bundle) for bundle in bundles]):
+        print(markdown.table(list(table[0]), [list(row.values()) for row in table]))
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def prepared(name: str, problem_file: Path, params: Mapping[str, object] | None 
 
 
 def reproduced(name: str, problem_file: Path, params: Mapping[str, object] | None = None) -> Bundle:
-    """The firmware of such a project after `dvc repro`. Delete build/projects after a change to certmpc."""
+    """The firmware of such a project after `dvc repro`."""
     folder = prepared(name, problem_file, params)
     subprocess.run([sys.executable, "-m", "dvc", "repro"], cwd=folder, env=environment(), check=True, stdout=sys.stderr)
     return load_bundle(folder / "deploy" / "firmware" / load_problem(problem_file).name)

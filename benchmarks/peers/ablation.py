@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers.building import on_host
-from benchmarks.peers.entrant import Entrant, render, structure_of
+from benchmarks.peers.entrant import Entrant, rebuilt, render, structure_of
 from certmpc import Bundle
 from certmpc.arrays import Array
 from certmpc.checker.sources import Checker
-from certmpc.codegen.sources import read_sources
 from certmpc.controller import controller_sources
 from certmpc.controller.probe import Probe
 from certmpc.files import read_json
@@ -23,7 +22,7 @@ _HARDEST = 8
 
 def with_network(bundle: Bundle, checker: Checker, points: Array) -> tuple[Entrant, Array]:
     """The bundle, and its hardest among the feasible `points`."""
-    structure, policy, sources = structure_of(bundle), bundle.manifest["policy"], read_sources(bundle.folder)
+    structure, policy, sources = structure_of(bundle), bundle.manifest["policy"], rebuilt(bundle, checker)
     network = f"network {policy['width']} x {policy['depth']}" if policy["width"] else "no network"
     entrant = Entrant("certmpc", network, bundle.problem, sources)
     return _described(entrant, structure, points), _hardest(checker, structure, sources, points)

@@ -9,9 +9,12 @@ import jinja2
 from benchmarks.peers.building import on_host
 from benchmarks.peers.input_limits import limit_values, varying_rows
 from certmpc import Bundle
+from certmpc.backup import Backup
 from certmpc.checker.sources import Checker
 from certmpc.codegen import syntax
 from certmpc.codegen.host import Controller
+from certmpc.codegen.sources import read_sources
+from certmpc.controller import controller_sources
 from certmpc.policy.condensing import condensing_sources, row_origins
 from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
@@ -54,6 +57,12 @@ def render(template: str, problem: Problem, **context: object) -> str:
 
 def structure_of(bundle: Bundle) -> Structure:
     return Structure.from_json(bundle.manifest["policy"]["structure"])
+
+
+def rebuilt(bundle: Bundle, checker: Checker, backup: Backup | None = None) -> dict[str, str]:
+    """The bundle's policy and networks, with LQR as the backup unless another is given."""
+    networks = {file: text for file, text in read_sources(bundle.folder).items() if file.endswith("_network.c")}
+    return networks | controller_sources(checker, structure_of(bundle), backup)
 
 
 def model_sources(checker: Checker) -> dict[str, str]:

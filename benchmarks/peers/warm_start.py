@@ -8,14 +8,12 @@ from omegaconf import OmegaConf
 
 from benchmarks.peers.building import image_of
 from benchmarks.peers.cases import Points, feasible_points
-from benchmarks.peers.entrant import render, structure_of
+from benchmarks.peers.entrant import rebuilt, render
 from benchmarks.projects import ROOT
 from certmpc import Bundle, ecu
 from certmpc.arrays import Array
 from certmpc.checker.sources import Checker
 from certmpc.codegen.host import result_floats
-from certmpc.codegen.sources import read_sources
-from certmpc.controller import controller_sources
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.data.solver import solve
 from certmpc.project import instantiate
@@ -61,7 +59,7 @@ class BackupFigures:
 def backup_figures(bundle: Bundle, checker: Checker, toolchain: ecu.Toolchain, data: Points) -> BackupFigures:
     problem, file = bundle.problem, f"{bundle.name}_solver.c"
     backup = instantiate(OmegaConf.load(ROOT / "conf" / "backup" / "daqp.yaml"), "conf/backup/daqp.yaml")
-    sources = read_sources(bundle.folder) | controller_sources(checker, structure_of(bundle), backup)
+    sources = rebuilt(bundle, checker, backup)
     whole = image_of(toolchain, sources, f"{bundle.name}_step")
     trial = image_of(toolchain, sources | {file: render("backup.c", problem, solver=sources[file])}, "backup_trial")
 

@@ -71,7 +71,7 @@ def test_the_same_policy_passes_with_the_backup_auto_unless_its_manifest_lies(tm
 
 
 def test_the_gate_refuses_a_loop_that_diverges_or_costs_much_more(tmp_path):
-    problem = cart(tmp_path, **plant("force + 0.5 * x"), horizon=10, cost={"Q": [10, 1], "R": 0.1, "Q_terminal": "lqr"})
+    problem = cart(tmp_path, **plant("force + 0.2 * x"), horizon=10, cost={"Q": [10, 1], "R": 0.1, "Q_terminal": "lqr"})
     bundle = bundle_of(tmp_path / "bundle", problem, Auto(), iterations=20)
     bundle.manifest["episodes"] = hold_out_episodes(Episodes(problem, [], 30, 0), bundle, 10, 1e-3, (1,))
     assert loop_refusals(bundle, Budgets()) == []

@@ -8,7 +8,7 @@ from typing import Any
 
 from certmpc import ecu
 from certmpc.arrays import Array
-from certmpc.codegen.host import Steps, result_floats
+from certmpc.codegen.host import Status, Steps, result_floats
 from certmpc.codegen.sources import compilable, needs_libm
 from certmpc.problem import Problem
 
@@ -54,6 +54,7 @@ def measure(
         "points": len(points),
         "instructions_mean": round(float(run.instructions[:typical].mean()), 1),
         "instructions_max": worst,
+        "instructions_certified_max": int(run.instructions[run.status == Status.CERTIFIED].max(initial=0)),
         "rom_bytes": image.rom_bytes,
         "ram_bytes": image.ram_bytes,
         "stack_bytes": run.stack_bytes,

@@ -13,6 +13,8 @@ def summary(bundle: Bundle, version: int) -> str:
     steps, calls, broken = (sum(loop[k] for loop in loops) for k in ("steps", "backup_calls", "constraint_violations"))
     relative = f", with t_rel {claim['t_rel']:g}" if claim.get("t_rel") else ""
     tolerances = ", ".join(f"{size:g} on {label}" for label, size in claim.get("tolerances", {}).items())
+    most = ecu.get("instructions_certified_max")
+    certified = f" ({most:,} without the backup)" if most else ""
     lines = {
         "policy": f"{structure['plan']} plan, {structure['dual']} dual, width {policy['width']}, "
         f"depth {policy['depth']}, {structure['refinements']} refinements",
@@ -23,7 +25,7 @@ def summary(bundle: Bundle, version: int) -> str:
         f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g}",
         "closed loop": f"{calls:,} backup calls and {broken:,} violations in {steps:,} steps",
         **_loop_lines(manifest),
-        ecu["target"]: f"{ecu['instructions_max']:,} instructions at worst, ROM {ecu['rom_bytes']:,} B, "
+        ecu["target"]: f"{ecu['instructions_max']:,} instructions at worst{certified}, ROM {ecu['rom_bytes']:,} B, "
         f"stack {ecu['stack_bytes']:,} B; evidence: {ecu['evidence']}",
         "time": f"estimated {ecu['estimated_time_us']:,} us, at {ecu['time_assumption']}",
         **({"note": ecu["note"]} if ecu["note"] else {}),
