@@ -13,7 +13,7 @@ from benchmarks.peers import daqp_peer, osqp_peer, qoco_peer
 from benchmarks.peers.ablation import with_network, without_network
 from benchmarks.peers.accuracy import Accuracy, demand_of
 from benchmarks.peers.cases import Case, loop_points, uniform_points
-from benchmarks.peers.entrant import model_sources, structure_of
+from benchmarks.peers.entrant import model_sources, rebuilt, structure_of
 from benchmarks.peers.figures import Absence, Bench, Figures, result_from_json
 from benchmarks.peers.input_limits import require_readable
 from benchmarks.peers.limits import NoFigureError
@@ -22,7 +22,6 @@ from benchmarks.peers.warm_start import BackupFigures, backup_figures
 from certmpc import Bundle, ecu
 from certmpc.backup import backup_of
 from certmpc.checker.sources import Checker
-from certmpc.codegen.sources import read_sources
 from certmpc.controller import controller_sources
 from certmpc.files import fingerprint, read_json, write_json
 
@@ -54,7 +53,7 @@ class Outcome:
 
 def contest(case: Case, bundle: Bundle, toolchain: ecu.Toolchain, store: Path) -> Outcome:
     problem, bench, checker = bundle.problem, Bench(toolchain), Checker(bundle.problem)
-    model, firmware = model_sources(checker), read_sources(bundle.folder)
+    model, firmware = model_sources(checker), rebuilt(bundle, checker)
     generated = controller_sources(checker, structure_of(bundle), backup_of(bundle.manifest["backup"]))
     if not generated.items() <= firmware.items():
         print(f"{case.name}: another certmpc made this bundle, so 'no network' differs in more", file=sys.stderr)

@@ -172,13 +172,12 @@ def rollback(to: int | None) -> None:
 def versions() -> None:
     """List the versions of the firmware in MLflow's registry."""
     from certmpc.project import Project
-    from certmpc.tracking import connect
+    from certmpc.release.firmware import list_versions
 
-    with connect(Path.cwd(), Project(Path.cwd()).name) as tracker:
-        entries = tracker.versions()
-    for entry in entries:
-        say(f"{entry.number:>4}  {entry.digest}{'  firmware' * entry.current}{'  rolled back' * entry.withdrawn}")
-    if not entries:
+    lines = list_versions(Path.cwd(), Project(Path.cwd()).name)
+    for line in lines:
+        say(line)
+    if not lines:
         print("the registry is empty; `certmpc promote` registers the firmware", file=sys.stderr)
 
 

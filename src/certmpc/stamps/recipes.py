@@ -16,7 +16,7 @@ STAGES = ("check", *COSTLY, "compile", "certify", "measure", "simulate", "packag
 # These report, share out work or decide whether it is needed, and never change a result.
 _ALWAYS = ("console.py", "errors.py", "interrupts.py", "data/workers.py", "stamps/*", "sweep/key.py")
 # Runs are a copy of what the files say, and the report is made when the bundle is.
-_RECORDS = ("tracking.py", "tracking/*", "sweep/runs.py", "provenance.py")
+_RECORDS = ("tracking/*", "sweep/runs.py", "provenance.py")
 _REPORT = ("release/report.py", "release/templates/*")
 # The values of the settings are DVC's to watch, and a file's content does not depend on how it is written.
 _PLUMBING = ("project.py", "files.py", "hydra", "omegaconf")
@@ -41,7 +41,7 @@ LEFT_OUT = dict.fromkeys(STAGES, _QUICK) | {
     "solve": _SLOW,
     "sweep": (*_SLOW, *_JUDGES, *_DATA, *_ADVICE),
     "compile": (*_QUICK, "sweep/*"),  # it takes only the name and the format of the winner's record from there
-    "package": (*_ALWAYS, "tracking.py", "tracking/*"),
+    "package": (*_ALWAYS, "tracking/*"),
     "promote": _ALWAYS,
 }
 VISITS, AUDIT = "simulation/*", "data/audit.py"  # only some of a stage's shards, or none, depend on these
