@@ -33,6 +33,7 @@ def certified_policy(family: str, workers: int | None) -> Policy:
         "epsilon": 0.1,
         "beta": 2e-7,
         "samples": {"train": _TRAINING_POINTS[family], "validation": 20_000, "certification": 1, "test": 1_000_000},
+        "budgets.loop_cost": None,  # these policies are no more accurate than t_max asks
         "workers.count": workers,
     }
     name, start, before = f"paper_{family}", time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
