@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from certmpc.checker.sources import Checker
-from certmpc.codegen.straight_line import Block, Constants
+from certmpc.codegen.straight_line import Block, Constants, Symbol, symbols
 from certmpc.codegen.syntax import at_least, at_most, comment, literal, plus
 from certmpc.data.softened import soften
-from certmpc.policy.interior.form import StageForm
+from certmpc.policy.interior.form import StageForm, in_c
 from certmpc.policy.interior.view import Body, InteriorView, method_view, stage_body
 from certmpc.problem import Problem
 
@@ -34,6 +34,7 @@ class SolverView:
     kept_gap: float
     first_product: float
     breaches: Body
+    restoration: Body
     constants: list[float]
     clamps: list[Clamp]
     rated: list[int]
@@ -44,6 +45,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     problem, constants, softened = checker.problem, Constants(), soften(checker.problem)
     soft = replace(softened.problem, t_rel=max(problem.t_rel, _RELATIVE))
     breaches = stage_body(problem, _breaches(checker, soft, Block(constants)))
+    restored = _restoration(StageForm(problem), Block(constants)) if softened.usual_penalty else ""
     clamps = [
         Clamp(
             signal.name,
@@ -61,6 +63,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         kept_gap=_KEPT * problem.t_max,
         first_product=_FAR * softened.usual_penalty,
         breaches=breaches,
+        restoration=stage_body(problem, restored),
         constants=list(constants.values) or [0.0],
         clamps=clamps,
         rated=problem.rated,
@@ -83,4 +86,20 @@ def _breaches(checker: Checker, soft: Problem, block: Block) -> str:
             term = f"{penalty} * {soft.name}_max({excess}, 0.0f)"
             term = f"(k == (HORIZON - 1)) ? ({term}) : 0.0f" if constraint.terminal else term
             block.line(f"paid += {term}; /* {comment(row.label)} */")
+    return block.text()
+
+
+def _restoration(form: StageForm, block: Block) -> str:
+    """Simulates a stage again from `z`, with feedback on `shift`, by which z differs from the stored trajectory."""
+    z, shift, nz = symbols("z", form.nz), symbols("shift", form.nz), form.nz
+    gain = [symbols("stage->gain", form.nu * nz)[i * nz : (i + 1) * nz] for i in range(form.nu)]
+    push = block.apply("push", gain, shift)
+    u = [block.sum(f"u_{i}", [(Symbol(f"stage->u[{i}]"), 1.0), (own, 1.0)]) for i, own in enumerate(push)]
+    following = block.apply("next", in_c(form.problem.dynamics), form.stacked(z, u, [0.0] * nz, signals=True))
+    moved = [block.define(f"moved_{i}", f"{block.expression(x)} - stage->next[{i}]") for i, x in enumerate(following)]
+    older = form.transition[form.nx :]
+    block.store("stage->u", u)
+    block.store("stage->next", following)
+    block.carry("z", following + block.apply("older", older, [*z, *u]))
+    block.carry("shift", [*moved, *block.apply("older_shift", older, [*shift, *push])])
     return block.text()
