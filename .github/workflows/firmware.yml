@@ -51,7 +51,7 @@ jobs:
           DVC_CONFIG_LOCAL: ${{ secrets.DVC_CONFIG_LOCAL }}
         run: |
           if [ -n "$DVC_CONFIG_LOCAL" ]; then printf '%s\n' "$DVC_CONFIG_LOCAL" > .dvc/config.local; fi
-          if dvc config core.remote > /dev/null 2>&1; then dvc pull --allow-missing; fi
+          if [ -n "$(dvc config core.remote 2> /dev/null)" ]; then dvc pull --allow-missing; fi
       - name: Build the candidate
         env:
           # A check keeps its runs on the runner.
@@ -73,7 +73,7 @@ jobs:
         run: |
           dvc commit --force promote
           dvc repro  # any stages of your own
-          if dvc config core.remote > /dev/null 2>&1; then dvc push; fi
+          if [ -n "$(dvc config core.remote 2> /dev/null)" ]; then dvc push; fi
       - if: env.PROMOTE == 'true'
         uses: actions/upload-artifact@v7
         with:
