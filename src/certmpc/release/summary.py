@@ -13,11 +13,12 @@ def summary(bundle: Bundle, version: int) -> str:
     steps, calls, broken = (sum(loop[k] for loop in loops) for k in ("steps", "backup_calls", "constraint_violations"))
     relative = f", with t_rel {claim['t_rel']:g}" if claim.get("t_rel") else ""
     tolerances = ", ".join(f"{size:g} on {label}" for label, size in claim.get("tolerances", {}).items())
+    size = f"{structure['dual']} dual, width {policy['width']}, depth {policy['depth']}"
+    network = size if policy["width"] else "no network"
     most = ecu.get("instructions_certified_max")
     certified = f" ({most:,} without the backup)" if most else ""
     lines = {
-        "policy": f"{structure['plan']} plan, {structure['dual']} dual, width {policy['width']}, "
-        f"depth {policy['depth']}, {structure['refinements']} refinements",
+        "policy": f"{structure['plan']} plan, {network}, {structure['refinements']} refinements",
         "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g}{relative} "
         f"({claim['method']}, epsilon {claim['epsilon']:g}, beta {claim['beta']:g})",
         **({"tolerance": tolerances} if tolerances else {}),
@@ -50,11 +51,13 @@ def _loop_lines(manifest: dict[str, Any]) -> dict[str, str]:
     exits, distances = loop_findings(manifest)
     backup, failed = episodes["with_backup"], episodes["failed"]
     loops = [*manifest["closed_loop"].values(), episodes]
+    both = episodes["with_violation"] - failed["episodes"]  # or more, if some fail by diverging alone
     excesses = [(loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"]) for loop in loops if loop["cost_exact"]]
     return {
         "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} call the backup, and {failed['episodes']:,} "
         "break a limit or diverge where exact MPC does not;\n"
         f"with confidence 1 - beta, those shares are at most {backup['at_most']:.2%} and {failed['at_most']:.2%}",
+        "limits": f"{both:,} more episodes break a limit, where exact MPC fails too" if both > 0 else "",
         "loop cost": f"at worst {max(excesses):+.2%} against exact MPC's" if excesses else "",
         "inputs": distances and f"from exact MPC's by at most: {distances}",
         "ranges": "\n".join(exits),

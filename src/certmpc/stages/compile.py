@@ -45,4 +45,5 @@ def run(project: Project) -> None:
         write_json(
             folder / "design.json", {"libm": needs_libm(sources), "policy": policy, "backup": backup_record(backup)}
         )
-    say(f"{len(sources)} files; its networks agree with ONNX Runtime, and that with Torch")
+    agreement = "its networks agree with ONNX Runtime, and that with Torch" if models else "it needs no network"
+    say(f"{len(sources)} files; {agreement}")
