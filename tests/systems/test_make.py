@@ -15,7 +15,7 @@ def commands(tmp_path):
 
     def dry_run(*words, **more):
         line = ["make", "--dry-run", "-f", ROOT / "project.mk", "REQUIREMENTS=-r requirements.txt", *words]
-        return run(tmp_path, *line, **{"MAKEFLAGS": "", "OS": "", "TORCH": ""} | more).splitlines()
+        return run(tmp_path, *line, **{"MAKEFLAGS": "", "MAKELEVEL": "0", "OS": "", "TORCH": ""} | more).splitlines()
 
     return dry_run
 
