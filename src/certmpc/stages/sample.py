@@ -1,7 +1,8 @@
 """Draw the sets of parameters. A shard's seed is the project's, its set's number and its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 from certmpc.arrays import Array
 from certmpc.console import say
@@ -11,17 +12,16 @@ from certmpc.files import fingerprint, sha256, write_json
 from certmpc.project import Project
 from certmpc.stamps.keys import code_keys
 
+Draw: TypeAlias = Callable[[int, tuple[int, ...]], Array]  # from a count and a seed
+
 
 def run(project: Project) -> None:
     params, folder = project.params, project.data / "samples"
     distribution = load_distribution(project.problem, params.distribution, project.context)
     origins = [(project.problem.digest, distribution.description, code) for code in code_keys(project, "sample")]
-    jobs = {}
+    jobs: dict[str, shards.Job] = {}
     for number, name in enumerate(shards.SETS):
-        for index, (shard, size) in enumerate(shards.shard_sizes(name, getattr(params.samples, name)).items()):
-            seed = (params.seed, number, index)
-            key, *earlier = (fingerprint(origin, size, seed) for origin in origins)
-            jobs[shard] = shards.Job(key, partial(tuple, (distribution.draw, size, seed)), tuple(earlier))
+        jobs |= _jobs(name, getattr(params.samples, name), distribution.draw, origins, (params.seed, number))
     sets = {name: {"points": count} for name, count in vars(params.samples).items()}
     if params.episodes.train:
         sets[shards.VISITED] = {"points": params.episodes.train * params.episodes.steps}
@@ -39,13 +39,21 @@ def _visits(project: Project, count: int) -> dict[str, shards.Job]:
     problem, settings, scenarios = project.problem, project.params.episodes, project.context / SCENARIOS
     followed = [sha256(scenarios), settings.scenario_share] if scenarios.exists() else None
     origins = [(problem.digest, followed, settings.steps, code) for code in code_keys(project, "sample", visits=True)]
-    draw, jobs = partial(visited_points, problem, project.context, settings), {}
-    for index, (shard, size) in enumerate(shards.shard_sizes(shards.VISITED, count).items()):
-        seed = (project.params.seed, len(shards.SETS), index)
+    draw = partial(visited_points, problem, project.context, settings)
+    return _jobs(shards.VISITED, count, draw, origins, (project.params.seed, len(shards.SETS)))
+
+
+def _jobs(
+    name: str, count: int, draw: Draw, origins: Sequence[object], set_seed: tuple[int, int]
+) -> dict[str, shards.Job]:
+    """One for each shard of a set. The first of the `origins` gives its key, and the others those that still stand."""
+    jobs = {}
+    for index, (shard, size) in enumerate(shards.shard_sizes(name, count).items()):
+        seed = (*set_seed, index)
         key, *earlier = (fingerprint(origin, size, seed) for origin in origins)
         jobs[shard] = shards.Job(key, partial(tuple, (draw, size, seed)), tuple(earlier))
     return jobs
 
 
-def _draw(draw: Callable[[int, tuple[int, ...]], Array], count: int, seed: tuple[int, ...]) -> dict[str, Array]:
+def _draw(draw: Draw, count: int, seed: tuple[int, ...]) -> dict[str, Array]:
     return {"points": draw(count, seed)}
