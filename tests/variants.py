@@ -50,6 +50,17 @@ FEATURES = {
         }
     },
     "walk": {"references": {"x": {"range": [-1, 1], "preview": True, "change": 0.1}}},
+    "steps": force(steps=[0, 2]) | speed(steps={"from": 1}),
+    "step index": force(bounds=[-1, "1 - 0.1 * k"], range=[-0.5, 0.5]) | {"cost": {"Q": "10 * 0.9**k", "R": 0.1}},
+    "linear terminal cost": {"cost": CART["cost"] | {"linear_terminal": "x + v"}},
+    "matrix": {"terminal_constraints": [{"matrix": [[1, 1], [1, -1]], "of": ["x", "v"], "bounds": [-1.8, 1.8]}]},
+    "norm": {"constraints": [{"name": "grip", "norm": ["force", "0.5 * v"], "at_most": 1}]},
+    "from": {"scheduling": {"drag": {"from": "1 + 0.2 * abs(x)"}}} | plant("force - drag * v"),
+    "around and values": {
+        "references": {"x": {"range": [-0.2, 0.2], "around": "x"}},
+        "disturbances": {"load": {"values": [0, 0.3], "preview": True}},
+        **plant("force - load"),
+    },
     "operating point": {
         "states": {"x": {"range": [299, 301]}, "v": V},
         "references": {"x": {"range": [299.5, 300.5]}},

@@ -21,8 +21,8 @@ class Judge(judge.Judge):
     def _order(self):
         """Whether all of the inputs' limits are in order, and whether some are clearly reversed."""
         statement = self.reading.statement
-        stated = [ends for entry in statement.inputs.values() for ends in (entry.bounds, entry.rate)]
-        pairs = [self.limits(ends, k) for ends in stated for k in range(statement.horizon)]
+        pairs = [self.limits(entry.bounds, k) for entry in statement.inputs.values() for k in entry.steps]
+        pairs += [self.limits(entry.rate, k) for entry in statement.inputs.values() for k in range(statement.horizon)]
         defined = [(low, high) for low, high in pairs if low is not None and high is not None]
         with precise():
             ordered = len(defined) == len(pairs) and all(low <= high for low, high in defined)

@@ -8,7 +8,10 @@ FEATURES = (
     *("tolerance", "input_limits", "rate_limits", "state_limits", "uneven", "penalty", "linear", "target", "weights"),
     *("control_horizon", "blocks", "delay", "tables", "functions", "feedthrough", "grid", "zoh", "tustin"),
 )
-_NEED_SCHEDULING = {"scheduling", "preview", "weights", "tables", "functions", "grid"}
+# These are added to a drawn file, from seeds of their own.
+KEYS = ("steps", "k", "matrix", "norm", "linear_terminal", "from", "sampling", "falling")
+KEYS_ALONE, KEYS_TOGETHER = 100, 200  # the first seeds
+_NEED_SCHEDULING = {"scheduling", "preview", "weights", "tables", "functions", "grid", "from"}
 _OLD_FACTORS = ["q", "1 / q", "sin(q)", "exp(-q)", "sqrt(q)", "abs(q - 1)", "cos(p * q)", "q**1.5", "(1 - p)"]
 _NEW_FACTORS = ["atan(q)", "tanh(q - p)", "log(1 + q)", "min(q, 1.2)", "max(p, 0.4)"]
 
@@ -17,9 +20,13 @@ def features_of(seed):
     """The first seeds have one feature each, and the later ones any number."""
     if seed < len(FEATURES):
         return {FEATURES[seed]}
+    if KEYS_ALONE <= seed < KEYS_ALONE + len(KEYS):
+        key = KEYS[seed - KEYS_ALONE]
+        return {key, *{"falling": ("tables", "grid"), "from": ("scheduling",)}.get(key, ())}
     random = np.random.default_rng([seed, 0])
     chance = random.uniform(0.15, 0.55)
-    return {feature for feature in FEATURES if random.random() < chance}
+    features = {feature for feature in FEATURES if random.random() < chance}
+    return features | {key for key in KEYS if seed >= KEYS_TOGETHER and random.random() < 0.5}
 
 
 def write_random_problem(folder, seed, features, long=False):
@@ -201,4 +208,66 @@ class _Draw:
         }
         if has("rest"):
             document["states"]["x0"] = {"range": self.ends("x0", [0, 1]), "bounds": self.ends("x0", [0, 3])}
+        for key in filter(has, KEYS):
+            getattr(self, f"add_{key}")(document)
         return {key: value for key, value in document.items() if value}
+
+    def steps(self, first):
+        listed = sorted({first, *self.random.integers(first, self.horizon, self.pick([0, 1, 2])).tolist()})
+        return self.pick([listed, {"from": first, "every": 2}, {"from": first, "to": self.horizon - 2}])
+
+    def some_steps(self):
+        return {"steps": self.steps(self.pick([0, 1]))} if self.has("steps") else {}
+
+    def add_steps(self, document):
+        for fields in document["inputs"].values():
+            if "bounds" in fields:
+                fields["steps"] = self.steps(0)
+        for fields in (*document["states"].values(), *document["constraints"]):
+            if "bounds" in fields:
+                fields |= self.some_steps()
+
+    def add_k(self, document):
+        def times(weight, factor):
+            return weight if np.ndim(weight) > 1 else [f"({entry}) * {factor}" for entry in weight]
+
+        cost = document["cost"]
+        cost["Q"] = times(cost["Q"], self.pick(["0.9**k", "k", "1 / (1 + k)"]))
+        cost["R"] = times(cost["R"], self.pick(["1", "(1 + k / 4)"]))
+        document["inputs"]["u0"]["bounds"] = self.ends("u0", [-0.8, "0.5 + 0.1 * k"])
+        limits = ["-1.5 - 0.1 * k", "1 + 0.9**k"]
+        document["constraints"].append({"expr": "n_x1 + 0.05 * k * n_x0", "bounds": limits} | self.firmness())
+
+    def add_matrix(self, document):
+        for key, names in (("constraints", self.states + self.inputs), ("terminal_constraints", self.states)):
+            matrix = self.random.uniform(-0.7, 0.7, (3, len(names))).round(2)
+            matrix[0, len(self.states) :] = 0
+            bounds = [self.pick([None, -1.6, [-1.5, None, -1.2]]), [1.4, "1.5 + n_w", 1.1]]
+            fields = {"name": f"{key} */", "matrix": matrix.tolist(), "of": [f"n_{x}" for x in names], "bounds": bounds}
+            document[key].append(fields | self.firmness() | (self.some_steps() if key == "constraints" else {}))
+
+    def add_norm(self, document):
+        for norm, radius in ((["n_x0", "n_x1"], 1.5), (["n_u0", "0.3 * n_x1"], self.pick([0.7, "1 + 0.4 * n_x0"]))):
+            fields = {"norm": norm, "at_most": radius, "sides": self.pick([None, 3, 4, 5, 6])}
+            document["constraints"].append(fields | self.firmness() | self.some_steps())
+
+    def add_linear_terminal(self, document):
+        document["cost"]["linear_terminal"] = f"{self.cost_unit} * ({self.combination([*self.states, 'w'])} + 0.3)"
+
+    def add_from(self, document):
+        source = self.pick(["1.25 + 0.7 * n_x1", "sqrt(0.4 + n_x0**2 + n_x1**2)", "1.2 + 0.6 * sin(n_x0 * n_x1)"])
+        exact = "grid" in document["dynamics"] or not (self.has("zoh") or self.has("tustin"))
+        document["scheduling"]["q"] = {"from": source if exact else "1.25 + 0.7 * n_x1"}
+        document["cost"]["R_rate"] = [f"{self.cost_unit / self.unit[name] ** 2} * q" for name in self.inputs]
+
+    def add_sampling(self, document):
+        document["disturbances"]["w"] = {"values": self.ends("w", [-0.3, 0.3, 0.1]), "preview": self.maybe()}
+        distances = self.ends("y0", [-0.4, 0.3], change=True)
+        document["references"]["y0"] |= {"range": distances, "around": self.stated("y0", "0.5 * n_x0 * n_x1")}
+
+    def add_falling(self, document):
+        for table in (document["tables"] or {}).values():
+            table |= {key: numbers[::-1] for key, numbers in table.items()}
+        if "grid" in (dynamics := document["dynamics"]):
+            for numbers in (dynamics["grid"]["q"], *(dynamics[key] for key in ("A", "B", "E", "offset"))):
+                numbers.reverse()

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact.problems import FEATURES, features_of
+from exact.problems import FEATURES, KEYS, features_of
 from exact.trial import SEEDS, TOGETHER, drawn
 
 
 def test_the_quick_seeds_draw_every_feature():
-    assert set().union(*map(features_of, TOGETHER)) == set(FEATURES)
+    assert set().union(*map(features_of, TOGETHER)) == {*FEATURES, *KEYS}
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -12,7 +12,7 @@ import pytest
 import yaml
 from exact.hazards import write_hazardous_problem
 from exact.judge import Judge
-from exact.problems import FEATURES, features_of, write_random_problem
+from exact.problems import FEATURES, KEYS, KEYS_ALONE, KEYS_TOGETHER, features_of, write_random_problem
 
 from certmpc import load_problem, solve
 from certmpc.checker.recursion import Recursion
@@ -23,6 +23,8 @@ from certmpc.opinion.reading import Reading
 from certmpc.release.hostile import BUILDS
 
 ALONE, TOGETHER = tuple(range(len(FEATURES))), (28, 29, 30, 31, 32, 33)
+ALONE += tuple(range(KEYS_ALONE, KEYS_ALONE + len(KEYS)))
+TOGETHER += (KEYS_TOGETHER, KEYS_TOGETHER + 1, KEYS_TOGETHER + 2)
 SEEDS = [*TOGETHER, *(pytest.param(seed, marks=pytest.mark.slow) for seed in ALONE)]
 _ORDINARY, _HOSTILE, _PLACED = 6, 12, 6
 _SPECIAL = [0.0, 0.0, 1e-45, -1e-45, 1e-39, -1e-39, 2e-38, -2e-38]

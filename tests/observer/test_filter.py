@@ -63,7 +63,7 @@ def assert_follows_float64(problem, observer):
         samples = measure(problem, given).astype(np.float32)
         samples[random.random(samples.shape) < 0.1] = random.choice([np.nan, np.inf, -np.inf])
         innovation = np.nan_to_num(samples - measure(problem, with_estimates(given)), posinf=0, neginf=0)
-        z += np.matvec(problem.observer.gains.at(problem.split(given).scheduling[:, 0]), innovation)
+        z += np.matvec(problem.observer.gains.at(problem.split(with_estimates(given)).scheduling[:, 0]), innovation)
         estimate = observer.correct(memory, samples, given)
         assert estimate.dtype == np.float32
         np.testing.assert_allclose(estimate, with_estimates(given), rtol=2e-7, atol=5e-5)

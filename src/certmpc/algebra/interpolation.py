@@ -107,13 +107,21 @@ def interpolate_exactly(points: Sequence[Real], layers: Array, x: Real) -> Array
     return total.reshape(layers.shape[1:])
 
 
+def rising_order(points: Sequence[float]) -> slice:
+    """What puts points that all rise, or all fall, in rising order. Raises as `check_points` does."""
+    falls = all(after < before for before, after in itertools.pairwise(points))
+    order = slice(None, None, -1 if falls else 1)
+    check_points(points[order])
+    return order
+
+
 def check_points(points: Sequence[float]) -> None:
     if len(points) > limits.TABLE_POINTS:
         raise ExpressionError(f"{len(points):,} points are over the limit of {limits.TABLE_POINTS:,}")
     _check_magnitude(np.array(points))
     for before, after in itertools.pairwise(points):
         if after <= before:
-            raise ExpressionError(f"the points must rise, but {after:g} follows {before:g}")
+            raise ExpressionError(f"the points must all rise or all fall, but {after:g} follows {before:g}")
         if np.float32(after) - np.float32(before) < 1 / limits.MAGNITUDE:
             raise ExpressionError(f"the points {before:.12g} and {after:.12g} are too close for float32 to tell apart")
 

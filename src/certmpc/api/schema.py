@@ -73,7 +73,11 @@ def _rules(key: Key) -> list[Node]:
     return [
         *({"if": given, "then": _given(rule.other)} for rule in key.rules(Needs)),
         *({"if": given, "then": {"not": _given(rule.other)}} for rule in key.rules(Excludes)),
-        *({"if": _given(rule.unless), "else": given} for rule in key.rules(RequiredInFile) if rule.unless),
+        *(
+            {"if": {"anyOf": list(map(_given, rule.unless))}, "else": given}
+            for rule in key.rules(RequiredInFile)
+            if rule.unless
+        ),
     ]
 
 

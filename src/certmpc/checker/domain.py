@@ -41,10 +41,12 @@ def scheduling_domain(problem: Problem) -> Domain:
 
     Every weight is at least 0 there.
     """
-    ranges = np.array([(s.low, s.high) for s in problem.scheduling]).reshape(-1, 2).T
+    ranges = np.array([(s.low, s.high) for s in problem.all_scheduling]).reshape(-1, 2).T
     room = np.minimum(np.abs(ranges), np.where(ranges[1] > ranges[0], ranges[1] - ranges[0], np.inf))
+    is_step = problem.scheduling_columns[0] < 0  # its range is all that it takes, and both ends are needed
+    room[:, is_step] = 0.0
     stated = enclose(problem.coefficients, *ranges)
-    proved = _in_float32(problem.coefficients.proved_box(len(problem.scheduling)))
+    proved = _in_float32(problem.coefficients.proved_box(len(problem.all_scheduling)))
     squares = (problem.tracking, problem.terminal_tracking, problem.effort)
     weights = [slot for part in squares for slot in part.weight.slots.flat if slot >= 0]
     for share in (_BEYOND_RANGE, 0.0) if np.all(proved[0] <= proved[1]) else ():
@@ -57,12 +59,12 @@ def scheduling_domain(problem: Problem) -> Domain:
         convex = np.all(wider.low[weights] >= np.maximum(stated.low[weights], 0.0) / _TAME)
         if convex and wider.size.max(initial=0.0) <= _TAME * stated.size.max(initial=0.0):
             return Domain(ends, wider)
-    inward = just_inside(ranges)
-    for signal, ends in zip(problem.scheduling, inward.T.tolist(), strict=True):
+    inward = np.where(is_step, ranges, just_inside(ranges))
+    for signal, ends in zip(problem.all_scheduling, inward.T.tolist(), strict=True):
         if not signal.low <= min(ends) <= max(ends) <= signal.high:
             raise UncertifiableError(
-                f"scheduling.{signal.name}.range: float32 has no value well inside it, and the model is not defined "
-                "or not convex just outside; widen it, or use a constant"
+                f"{'states' if signal in problem.derived else 'scheduling'}.{signal.name}.range: float32 has no value "
+                "well inside it, and the model is not defined or not convex just outside; widen it, or use a constant"
             )
     enclosure = stated if np.all(stated.low[weights] >= 0) else enclose(problem.coefficients, *inward)
     if np.any(enclosure.low[weights] < 0):

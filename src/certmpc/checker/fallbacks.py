@@ -29,7 +29,7 @@ def _extremes(problem: Problem, row: int) -> tuple[float, float]:
     """Cell by cell of the scheduling, so that two terms with one variable do not both count at their worst."""
     limit = problem.limit_map[row]
     slots = [int(slot) for slot in limit.slots if slot >= 0]
-    box = np.array([(s.low, s.high) for s in problem.scheduling]).reshape(-1, 2).T
+    box = np.array([(s.low, s.high) for s in problem.all_scheduling]).reshape(-1, 2).T
     try:
         cells = enclose_cells(problem.coefficients, slots, *box)[1]
     except ExpressionError:  # one grid for all the variables is coarser than one for each coefficient's own

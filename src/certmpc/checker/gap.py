@@ -16,7 +16,7 @@ from certmpc.checker.passes import MULTIPLIERS, Passes
 from certmpc.checker.printing import PassCode, StepNames, at_last_step, pass_code
 from certmpc.checker.rest import Comparison, tests_at_rest
 from certmpc.ctext.statements import Statement, arrays_read
-from certmpc.ctext.syntax import at_least, at_most, literal, plus, wrapped
+from certmpc.ctext.syntax import among, at_least, at_most, literal, plus, wrapped
 from certmpc.ctext.tiles import TiledTriangle, tiled_triangle
 from certmpc.model.problem import Problem
 from certmpc.model.stage import ONE, Squares, Variable
@@ -39,7 +39,10 @@ class Side:
 
 @dataclass(frozen=True)
 class ConstraintCheck:
-    """`penalty` has the last arguments of a soft constraint's `function`, and is None for a hard one."""
+    """`penalty` has the last arguments of a soft constraint's `function`, and is None for a hard one.
+
+    If it has a `when`, it counts only at the steps where that is true.
+    """
 
     index: int
     label: str
@@ -49,6 +52,7 @@ class ConstraintCheck:
     function: str
     penalty: str | None
     sure_weights: str
+    when: str | None
 
 
 @dataclass(frozen=True)
@@ -206,15 +210,18 @@ def _constraint(problem: Problem, j: int, rest: Mapping[tuple[int, int], RestTes
     signed = signed_multiplier(problem.name, f"row_multipliers[{j}]", math.isfinite(lower), math.isfinite(upper), most)
     weights = [at_least(constraint.linear)] if constraint.linear else []
     weights += [at_least(constraint.quadratic), literal(0.5 / constraint.quadratic if constraint.quadratic else 0.0)]
+    when = among(constraint.steps, "k")
+    condition = "k == (HORIZON - 1)" if constraint.terminal else when
     return ConstraintCheck(
         index=j,
         label=constraint.label,
-        signed=f"(k == (HORIZON - 1)) ? {signed} : 0.0f" if constraint.terminal else signed,
+        signed=f"({condition}) ? {signed} : 0.0f" if condition else signed,
         sides=sides,
         tolerance=at_most(constraint.tolerance * _SHORT) if constraint.tolerance else None,
         function="linear_side" if constraint.linear else "quadratic_side",
         penalty=", ".join(weights) if constraint.soft else None,
         sure_weights=f"{at_most(constraint.linear)}, {at_most(constraint.quadratic)}",
+        when=when,
     )
 
 

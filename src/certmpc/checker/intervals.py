@@ -20,7 +20,7 @@ from certmpc.algebra.real import UNITY, Real
 from certmpc.checker.definitions import Definition
 from certmpc.checker.functions import C_NAMES
 from certmpc.checker.limits import limit_terms
-from certmpc.ctext.syntax import at_least, at_most, comment, literal
+from certmpc.ctext.syntax import among, at_least, at_most, comment, literal
 from certmpc.model.problem import Problem
 
 _NAMES = C_NAMES | {"abs": "magnitude", "min": "lesser", "max": "greater"}
@@ -87,14 +87,19 @@ class Pieces:
 
 @dataclass(frozen=True)
 class EnclosedLimit:
+    """With a `when`, it is `lifted` at the steps where that is false."""
+
     value: str
     doubt: str
     label: str
+    when: str | None
+    lifted: str
 
 
 @dataclass(frozen=True)
 class Limits:
     previewed: bool
+    reads_point: bool
     definitions: list[Definition]
     rows: list[EnclosedLimit]
     operations: Operations
@@ -133,13 +138,14 @@ class LimitWriter:
         self._atom_doubts: dict[int, set[_Doubt]] = {}
         self._tables: dict[object, Pieces] = {}
         self._previewed = False
+        self._reads_point = False
 
         # The disturbances and the references count as further atoms.
-        layout, start = problem.layout, max(self._atoms, default=len(problem.scheduling)) + 1
+        layout, start = problem.layout, max(self._atoms, default=len(problem.all_scheduling)) + 1
         signals = zip(
             problem.disturbances + problem.references, [*layout.disturbance[0], *layout.reference[0]], strict=True
         )
-        self._parameters = dict(enumerate(zip(problem.scheduling, layout.scheduling[0], strict=True)))
+        self._parameters = dict(enumerate(zip(problem.all_scheduling, problem.scheduling_columns[0], strict=True)))
         self._parameters |= dict(enumerate(signals, start))
         columns: list[Monomial] = [*((number,) for number in self._parameters if number >= start), ()]
         rows = []
@@ -147,11 +153,14 @@ class LimitWriter:
             limit = tuple((monomial + columns[j], factor) for j, monomial, factor in limit_terms(problem, row))
             value = self._polynomial(limit)
             doubt = " | ".join(sorted({doubt.test for doubt in self._doubts(limit)})) or "0u"
-            rows.append(EnclosedLimit(value, doubt, comment(f"{problem.inputs[i].name}, {side}")))
+            label = comment(f"{problem.inputs[i].name}, {side}")
+            when = among(problem.inputs[i].steps, "k") if side in ("lower", "upper") else None
+            rows.append(EnclosedLimit(value, doubt, label, when, "FLT_MAX" if side == "upper" else "-FLT_MAX"))
 
         used = self.used
         self.limits = Limits(
             previewed=self._previewed,
+            reads_point=self._reads_point,
             definitions=list(self._definitions.values()),
             rows=rows,
             operations=Operations(**{name: name in used for name in Operations.__annotations__}),
@@ -193,6 +202,9 @@ class LimitWriter:
     def _parameter(self, number: int) -> str:
         signal, column = self._parameters[number]
         self._previewed |= signal.preview
+        if column < 0:
+            return "(float)k"
+        self._reads_point = True
         return f"point->values[{column} + k]" if signal.preview else f"point->values[{column}]"
 
     def _call(self, atom: Atom) -> str:

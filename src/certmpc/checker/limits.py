@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from certmpc.algebra.coefficients import Monomial
 from certmpc.algebra.enclosure import UNIT_ROUNDOFF
-from certmpc.ctext.syntax import at_least, at_most, literal, plus
+from certmpc.ctext.syntax import among, at_least, at_most, literal, plus
 from certmpc.model.problem import Input, Problem
 
 # last + reach is rounded once, and its test once more: a reach stays short of its rate by these shares.
@@ -23,11 +23,15 @@ _UPPER_SIDES = ("upper", "up")
 
 
 class Stage(NamedTuple):
-    """Clip to the floor and then to the ceiling. Where `floor_prevails` is true at run time, to the floor again."""
+    """Clip to the floor and then to the ceiling. Where `floor_prevails` is true at run time, to the floor again.
+
+    With a `when`, the stage is only for the entries where that is true.
+    """
 
     floor: str | None
     ceiling: str | None
     floor_prevails: str | None = None
+    when: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class InputRow:
     """A bound or a rate of one input: `holds` tests it, and `complementarity` is its multiplier times its slack.
 
     The policy's multiplier is `given`, and `signed` is that with 0 on the side of a missing limit.
+    If the row has a `when`, it counts only at the moves where that is true.
     """
 
     multiplier: str
@@ -51,6 +56,7 @@ class InputRow:
     signed: str
     holds: str
     complementarity: str
+    when: str | None = None
 
 
 @dataclass(frozen=True)
@@ -84,8 +90,9 @@ class InputLimits:
         columns = {column for row in problem.exact_limits for column in row}
         slots = [int(slot) for slot in problem.limit_map.slots.flat if slot >= 0]
         used = [signal for column, signal in enumerate(signals) if column in columns]
-        used += [problem.scheduling[i] for i in problem.coefficients.variables(slots)]
-        self.previewed = any(signal.preview for signal in used)
+        used += [problem.all_scheduling[i] for i in problem.coefficients.variables(slots)]
+        stepped = any(entry.steps is not None for entry in problem.inputs)
+        self.previewed = stepped or any(signal.preview for signal in used)  # whether they differ from step to step
         self.blocked = problem.n_moves < problem.horizon
 
     @property
@@ -123,7 +130,9 @@ class InputLimits:
         for i, entry in enumerate(self.problem.inputs):
             rates = self._stages(i, "down", "up", self._reached(i, "down"), self._reached(i, "up"))
             lower, upper = self.end(i, "lower", "clip"), self.end(i, "upper", "clip")
-            bounds = self._stages(i, "lower", "upper", lower, upper)
+            moves = self.problem.bounded_moves(i)
+            when = among(moves and moves | {self.first_entry}, "entry")
+            bounds = [stage._replace(when=when) for stage in self._stages(i, "lower", "upper", lower, upper)]
             ends = None
             if (entry.rated or entry.varying) and not math.isfinite(entry.upper - entry.lower):
                 least = lower if lower and math.isfinite(entry.lower) else "-FLT_MAX"
@@ -185,11 +194,12 @@ class InputLimits:
         lower, upper = self.end(i, "lower", "inner"), self.end(i, "upper", "inner")
         given = f"bound_multipliers[{i}]"
         signed = signed_multiplier(self.prefix, given, lower, upper)
+        when = among(self.problem.bounded_moves(i), "move")
         if entry.lower == -entry.upper and math.isfinite(entry.upper):
             slack = self._symmetric_slack(multiplier, u, entry.upper)
-            return InputRow(multiplier, given, signed, f"{self.prefix}_abs({u}) <= {upper}", slack)
+            return InputRow(multiplier, given, signed, f"{self.prefix}_abs({u}) <= {upper}", slack, when)
         holds = _all([lower and f"{u} >= {lower}", upper and f"{u} <= {upper}"])
-        return InputRow(multiplier, given, signed, holds, self._slack(multiplier, u, i, "lower", "upper"))
+        return InputRow(multiplier, given, signed, holds, self._slack(multiplier, u, i, "lower", "upper"), when)
 
     def _rate_row(self, i: int, u: str, last: str) -> InputRow:
         """The test is strict, so that the rounding of the change hides nothing."""
@@ -240,7 +250,7 @@ def constant_reach(entry: Input, side: str) -> float | None:
     rate = entry.up if side == "up" else -entry.down
     largest = max(abs(entry.lower), abs(entry.upper)) + 2 * max(abs(entry.down), abs(entry.up))
     shortfall = SHORTFALL_OF_RATE * rate + SHORTFALL_OF_INPUT * largest
-    return rate - shortfall if shortfall < _SMALL_SHORTFALL * rate else None
+    return rate - shortfall if shortfall < _SMALL_SHORTFALL * rate and entry.steps is None else None
 
 
 def usual_shortfall(entry: Input, down: float, up: float) -> float:

@@ -36,7 +36,7 @@ class StepNames:
     def __init__(self, problem: Problem, moves: str = "moves", parameters: bool = True) -> None:
         self.problem, self.moves, self.parameters = problem, moves, parameters
         used = problem.coefficients.variables()
-        self.coefficient_step = "k" if any(problem.scheduling[i].preview for i in used) else "0"
+        self.coefficient_step = "k" if any(problem.all_scheduling[i].preview for i in used) else "0"
 
     def move(self, step: str) -> str:
         """The number of the move that a step applies."""

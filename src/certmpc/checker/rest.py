@@ -79,7 +79,8 @@ def _within_domain(problem: Problem, domain: Domain, k: int) -> list[Comparison]
         for i in problem.coefficients.variables(slots)
         for sign, end in zip((-1, 1), domain.ends[:, i], strict=True)
         if abs(end) < UNDERFLOW
-        for column in np.unique(problem.layout.scheduling[: k + 1, i])
+        for column in np.unique(problem.scheduling_columns[: k + 1, i])
+        if column >= 0
     ]
 
 

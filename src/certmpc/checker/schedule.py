@@ -30,6 +30,10 @@ class Block:
     variables: list[Variable] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
 
+    @property
+    def reads_ahead(self) -> bool:
+        return any(variable.source.startswith("ahead") for variable in self.variables)
+
 
 @dataclass(frozen=True)
 class NamedArray:
@@ -64,10 +68,11 @@ class ScheduleWriter:
 
         program = problem.coefficients.computed
         for i in problem.coefficients.variables():  # also one that only the error of an approximation depends on
-            signal, column = problem.scheduling[i], problem.layout.scheduling[0, i]
+            signal, column = problem.all_scheduling[i], problem.scheduling_columns[0, i]
             block, source = (self._each_step, "ahead") if signal.preview else (self._once, "point->values")
             ends = at_least(float(domain[0, i])), at_most(float(domain[1, i]))
-            block.variables.append(Variable(f"q{i}", f"{source}[{column}]", comment(signal.name), *ends))
+            value = f"{source}[{column}]" if column >= 0 else "(float)k"
+            block.variables.append(Variable(f"q{i}", value, comment(signal.name), *ends))
             self._previewed |= {i} if signal.preview else set()
         for number, atom in program.atoms.items():
             block, value = self._block(*atom.arguments), self._call(atom)

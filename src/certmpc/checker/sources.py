@@ -74,6 +74,7 @@ class Shared:
     n_coefficients: int
     move_of: list[int]
     clips: list[limits.Clip]
+    limits_by_move: bool
     varying: VaryingLimits | None
     flushes_plan: bool
     informs_backup: bool
@@ -179,7 +180,7 @@ class Checker:
             pairs=own.varying_pairs(),
             widening=limits.WIDENING,
         )
-        previewed = any(problem.scheduling[i].preview for i in problem.coefficients.variables())
+        previewed = any(problem.all_scheduling[i].preview for i in problem.coefficients.variables())
         return Shared(
             sizes={
                 "HORIZON": problem.horizon,
@@ -199,6 +200,7 @@ class Checker:
             n_coefficients=len(problem.coefficients),
             move_of=problem.move_of.tolist() if own.blocked else [],
             clips=own.clips(),
+            limits_by_move=own.previewed,
             varying=varying if sides else None,
             flushes_plan=own.has_zero,
             informs_backup=informs_backup,

@@ -38,7 +38,7 @@ def _matrix_cells(problem: Problem, domain: Domain) -> tuple[Array, Array]:
         return matrix.constant[None, None], matrix.constant[None, None]
     slots = np.unique(matrix.slots[matrix.slots >= 0])
     variables, cells = enclose_cells(problem.coefficients, slots.tolist(), *domain.ends)
-    held = [axis for axis, i in enumerate(variables) if not problem.scheduling[i].preview]
+    held = [axis for axis, i in enumerate(variables) if not problem.all_scheduling[i].preview]
     budget = _HELD_CELLS if len(held) == len(variables) else _MIXED_CELLS
     pieces = max(1, int(budget ** (1 / max(len(held), 1)) + 1e-9))
 

@@ -3,7 +3,7 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -117,3 +117,28 @@ def _spelled(text: str) -> str:
         return "" if unicodedata.combining(character) else character.replace("\xb0", "deg")
 
     return "".join(map(spell, unicodedata.normalize("NFKD", text)))
+
+
+def among(numbers: Collection[int] | None, variable: str) -> str | None:
+    """A test that an int, which is not negative, is one of the numbers. None stands for all, and needs no test."""
+    if numbers is None:
+        return None
+    left = sorted(numbers)
+    tests = []
+    while left:
+        first = left[0]
+        stride = left[1] - first if len(left) > 1 else 1
+        count = next((i for i, number in enumerate(left) if number != first + i * stride), len(left))
+        if count < 3:
+            tests.append(f"{variable} == {first}")
+            left = left[1:]
+            continue
+        parts = [f"{variable} >= {first}"] * (first > 0) + [f"{variable} <= {left[count - 1]}"]
+        parts += [f"({variable} % {stride}) == {first % stride}"] * (stride > 1)
+        tests.append(_joined(parts, "&&"))
+        left = left[count:]
+    return _joined(tests, "||")
+
+
+def _joined(tests: list[str], operator: str) -> str:
+    return tests[0] if len(tests) == 1 else f" {operator} ".join(f"({test})" for test in tests)

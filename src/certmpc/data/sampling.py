@@ -1,5 +1,6 @@
 """The distribution that the data, and so the guarantee, are for. Every point is drawn independently."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from certmpc.errors import InputError
 from certmpc.exact.solver import solve
 from certmpc.files import sha256
 from certmpc.io.table import read_points
-from certmpc.model.problem import Problem
+from certmpc.model.problem import Problem, Signal
 from certmpc.model.rollout import next_state, past_after
 
 SCENARIOS, LOG = "scenarios.yaml", "log.csv"  # their names beside a copy of the problem file
@@ -112,11 +113,36 @@ def load_distribution(problem: Problem, shares: Shares, folder: Path | None = No
 
 def uniform_points(problem: Problem, count: int, random: np.random.Generator) -> Array:
     """In float32. A previewed signal with a `change` is a walk from its uniform first entry."""
-    low, high = problem.ranges
+    low, high = np.array([drawn_range(s) for s in problem.signals for _ in problem.columns_of(s)]).T
     points = random.uniform(low, high, (count, len(problem.columns)))
     for signal in (signal for signal in problem.signals if signal.change is not None):
         first = problem.columns.index(problem.columns_of(signal)[0])
         for column in range(first + 1, first + problem.horizon):
             walked = points[:, column - 1] + (signal.change or 0.0) * random.uniform(-1.0, 1.0, count)
-            points[:, column] = np.clip(walked, signal.low, signal.high)
+            points[:, column] = np.clip(walked, low[column], high[column])
+    for signal in (signal for signal in problem.signals if signal.values or signal.around):
+        columns = [problem.columns.index(column) for column in problem.columns_of(signal)]
+        points[:, columns] = placed(signal, points[:, columns], points[:, None, : problem.n_states])
     return points.astype(np.float32)
+
+
+def drawn_range(signal: Signal) -> tuple[float, float]:
+    """What `placed` takes its numbers from."""
+    return (signal.around.low, signal.around.high) if signal.around else (signal.low, signal.high)
+
+
+def placed(signal: Signal, drawn: Array, states: Array) -> Array:
+    """Numbers from its `drawn_range` as the signal's own: each of its `values` gets an equal share of that range, and
+    a distance is added to its centre at the `states`, (..., n_states)."""
+    if signal.values:
+        edges = np.linspace(signal.low, signal.high, len(signal.values) + 1)[1:-1]
+        return np.asarray(np.array(signal.values)[np.searchsorted(edges, drawn, side="right")])
+    return np.asarray(drawn + signal.around.centre.at(states)[..., 0]) if signal.around else drawn
+
+
+def all_placed(signals: Sequence[Signal], drawn: Array, states: Array) -> Array:
+    """`placed` for (..., signals)."""
+    values = drawn.copy()
+    for j, signal in enumerate(signals):
+        values[..., j] = placed(signal, drawn[..., j], states)
+    return values

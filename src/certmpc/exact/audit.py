@@ -22,6 +22,7 @@ RELATIVE_TOLERANCE = 1e-5
 _ABSOLUTE_TOLERANCE = 1e-5  # as a share of t_max
 _ACCURACY = 1e-10  # asked of Clarabel
 _REMOTE = 1e9  # times a row's size: such a limit cannot bind, and only spoils Clarabel's scaling
+_NO_LIMITS = (-np.inf, np.inf, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,10 @@ def _solve_in(units: _Units, problem: Problem, point: Array) -> float:
         blocks.append(np.vstack([u, u - pick[stack["last"]], problem.constraint_map.at(here)[0, : len(present)]]))
         table += [(low, high, 0.0, 0.0) for low, high in zip(lowest[k] - origin, highest[k] - origin, strict=True)]
         table += [(low, high, 0.0, 0.0) for low, high in zip(down[k], up[k], strict=True)]
-        table += [(c.lower - c.shift, c.upper - c.shift, c.linear, c.quadratic) for c in present]
+        table += [
+            (c.lower - c.shift, c.upper - c.shift, c.linear, c.quadratic) if c.holds_at(k) else _NO_LIMITS
+            for c in present
+        ]
     values, (lower, upper, slope, curvature) = stacks.mapped(blocks), np.array(table).T
     soft = (slope > 0) | (curvature > 0)
     for sign, limit in ((-1.0, lower), (1.0, upper)):

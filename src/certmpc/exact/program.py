@@ -67,7 +67,7 @@ class StageProgram:
 
 def known_at(problem: Problem, points: Array) -> Array:
     """(N, n_known)"""
-    scheduling = points[:, problem.layout.scheduling[: _scheduled_steps(problem)]]
+    scheduling = problem.scheduling_at(points, _scheduled_steps(problem))
     coefficients = problem.coefficients.at(scheduling)
     coefficients = coefficients.reshape(len(points), math.prod(coefficients.shape[1:]))
     return np.hstack([np.tile([0.0, 1.0], (len(points), 1)), points - problem.operating_point, coefficients])
@@ -119,7 +119,7 @@ def build_program(problem: Problem) -> StageProgram:
 
 def _scheduled_steps(problem: Problem) -> int:
     """How many steps have coefficients of their own."""
-    return problem.horizon if any(signal.preview for signal in problem.scheduling) else 1
+    return problem.horizon if any(signal.preview for signal in problem.all_scheduling) else 1
 
 
 def _memory(problem: Problem) -> list[tuple[int, int]]:

@@ -16,7 +16,7 @@ def hostile_points(problem: Problem, count: int, random: np.random.Generator) ->
     shape = (count, len(low))
     points = uniform_points(problem, count, random).astype(np.float64)
     kind = (np.arange(count) % 9)[:, None]
-    linear = ~np.isin(np.arange(len(low)), problem.layout.scheduling)
+    linear = ~np.isin(np.arange(len(low)), problem.scheduling_columns)
     some = random.random(shape) < 2.0 / len(low)
 
     def power(least: float, most: float, size: tuple[int, int]) -> Array:

@@ -41,7 +41,7 @@ def read_points(path: Path, columns: Sequence[str], finite: bool = True) -> Arra
     return _numbers(path, rows, [f"'{column}'" for column in columns], delimiter, finite).astype(float)
 
 
-def read_matrix(path: Path, content: bytes, width: int) -> Array:
+def read_matrix(path: Path, content: bytes, width: int, finite: bool = True) -> Array:
     """The texts of a CSV file of numbers, after any title or header rows. `width` is the expected one."""
     text = decode(content)
     delimiter = next((mark for mark in ";\t" if re.search(rf"[0-9.]\"? *{mark}", text)), ",")
@@ -57,7 +57,7 @@ def read_matrix(path: Path, content: bytes, width: int) -> Array:
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(f"{path}:{number}: the row has {len(cells)} cells, the first {len(rows[0][1])}")
-    return _numbers(path, rows, [str(i + 1) for i in range(len(rows[0][1]))], delimiter, finite=True)
+    return _numbers(path, rows, [str(i + 1) for i in range(len(rows[0][1]))], delimiter, finite)
 
 
 def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

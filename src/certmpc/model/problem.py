@@ -1,10 +1,10 @@
 """A problem as numbers, in the form of `stage`."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,11 +14,24 @@ from certmpc.files import fingerprint, write_bytes
 from certmpc.model.stage import LinearMap, Squares, Stack
 
 SIDES = ("lower", "upper", "down", "up")  # an input's limits: two on its value, and two on its change in a step
+Steps: TypeAlias = frozenset[int] | None  # those at which a limit holds; None for all
+
+
+@dataclass(frozen=True)
+class Around:
+    """A signal is sampled from `low` to `high` away from its `centre`, a program of the states with one entry."""
+
+    centre: Coefficients
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A parameter, sampled in [low, high]. A previewed one is sampled as a walk if it has a `change`."""
+    """A parameter, sampled in [low, high]. A previewed one is sampled as a walk if it has a `change`.
+
+    It takes only its `values`, if it has any. With `around`, [low, high] covers wherever that can put it.
+    """
 
     name: str
     low: float
@@ -26,13 +39,15 @@ class Signal:
     preview: bool = False
     unit: str = ""
     change: float | None = None
+    values: tuple[float, ...] = ()
+    around: Around | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
 class Input:
     """A limit is infinite here if it is missing, or if its side is among those `varying` with the signals.
 
-    `past` has the earlier values that are parameters, the latest first.
+    `past` has the earlier values that are parameters, the latest first. The bounds hold only at the `steps`.
     """
 
     name: str
@@ -44,6 +59,7 @@ class Input:
     past: tuple[Signal, ...]
     delay: int = 0
     unit: str = ""
+    steps: Steps = None
 
     def has(self, side: str) -> bool:
         return side in self.varying or bool(np.isfinite(getattr(self, side)))
@@ -73,6 +89,10 @@ class Constraint:
     quadratic: float = 0.0
     tolerance: float = 0.0
     shift: float = 0.0
+    steps: Steps = None
+
+    def holds_at(self, step: int) -> bool:
+        return self.steps is None or step in self.steps
 
     @property
     def soft(self) -> bool:
@@ -91,7 +111,7 @@ class Outputs:
 class Parameters:
     """Points by meaning: state (N, nx); scheduling, disturbance, reference (N, T, .); past (N, memory, nu).
 
-    past[:, j] is u_{-1-j}.
+    past[:, j] is u_{-1-j}. `Problem.split` appends the derived scheduling, and `Problem.join` ignores that.
     """
 
     state: Array
@@ -112,6 +132,7 @@ class Rows:
     First come the free inputs, then their rate limits, each group move by move. Then come the other constraints,
     step by step, and last the terminal ones. A row has one signed multiplier: positive at its upper bound.
     A limit that varies with the signals is infinite in `lower` or `upper`, and true in `has_lower` or `has_upper`.
+    A row keeps its place where its limits are `lifted`, outside of their `steps`. It then has none.
     """
 
     labels: tuple[str, ...]
@@ -122,6 +143,7 @@ class Rows:
     linear: Array
     quadratic: Array
     tolerance: Array
+    lifted: Array
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -183,6 +205,12 @@ class Problem:
     remarks: Remarks
     files: dict[str, bytes]  # the problem file, then its matrix files, by their paths relative to it
     observer: Any = None  # or its design, which `observer.design_of` gives with a type; no certificate reads it
+    derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
+
+    @property
+    def all_scheduling(self) -> tuple[Signal, ...]:
+        """The variables of `coefficients`. Of the derived ones, only the step's index counts as previewed."""
+        return self.scheduling + self.derived
 
     @property
     def n_states(self) -> int:
@@ -274,6 +302,12 @@ class Problem:
         """The row of constraints[index] at a step; a terminal constraint is at the last step."""
         return self.n_input_rows + step * self.n_path_constraints + index
 
+    def bounded_moves(self, index: int) -> Steps:
+        """The moves that keep the bounds of an input: those with one of its `steps`."""
+        steps = self.inputs[index].steps
+        moves = frozenset(move for k, move in enumerate(self.move_of.tolist()) if steps is None or k in steps)
+        return moves if len(moves) < self.n_moves else None
+
     def affordable_points(self, work: float, fewest: int, most: int) -> int:
         """How many points fit a budget of work, of which one takes about rows x variables^2."""
         return int(np.clip(work / (len(self.rows) * self.n_free**2), fewest, most))
@@ -294,9 +328,19 @@ class Problem:
             limits = c.lower - c.shift, c.upper - c.shift, np.isfinite(c.lower), np.isfinite(c.upper)
             return c.label, *limits, c.linear, c.quadratic, c.tolerance
 
-        rows = [of_input(entry, "bounds", "lower", "upper") for entry in self.inputs] * self.n_moves
-        rows += [of_input(self.inputs[i], "rate", "down", "up") for i in self.rated] * self.n_moves
-        rows += [of_constraint(c) for k in range(self.horizon) for c in self.constraints_at(k)]
+        def lifted_unless(holds: bool, row: tuple[object, ...]) -> tuple[object, ...]:
+            return (*row, False) if holds else (row[0], -np.inf, np.inf, False, False, *row[5:], True)
+
+        bounded = [self.bounded_moves(i) for i in range(self.n_inputs)]
+        rows = [
+            lifted_unless(moves is None or move in moves, of_input(entry, "bounds", "lower", "upper"))
+            for move in range(self.n_moves)
+            for entry, moves in zip(self.inputs, bounded, strict=True)
+        ]
+        rows += [lifted_unless(True, of_input(self.inputs[i], "rate", "down", "up")) for i in self.rated] * self.n_moves
+        rows += [
+            lifted_unless(c.holds_at(k), of_constraint(c)) for k in range(self.horizon) for c in self.constraints_at(k)
+        ]
         labels, *columns = zip(*rows, strict=True)
         return Rows(labels, *map(np.array, columns))
 
@@ -342,6 +386,17 @@ class Problem:
         return Parameters(np.arange(self.n_states), scheduling, disturbance, reference, past)
 
     @cached_property
+    def scheduling_columns(self) -> Array:
+        """(T, all_scheduling): the column that holds each at each step; -1 for the step's index, which has none."""
+        derived = [-1 if signal.preview else self.columns.index(signal.name) for signal in self.derived]
+        return np.hstack([self.layout.scheduling, np.tile(np.array(derived, dtype=int), (self.horizon, 1))])
+
+    def scheduling_at(self, points: Array, steps: int | None = None) -> Array:
+        """(N, n_columns) -> (N, T or `steps`, all_scheduling), in float64."""
+        columns = self.scheduling_columns[:steps]
+        return np.where(columns < 0, np.arange(len(columns), dtype=np.float64)[:, None], points[:, columns])
+
+    @cached_property
     def operating_point(self) -> Array:
         """(n_columns,): the origin as a point, with the scheduling at 0."""
         state, disturbance, reference, u = (self.origin[None, self.stack[part]] for part in ("x", "w", "ref", "u"))
@@ -353,16 +408,19 @@ class Problem:
         q, w, ref = (
             np.repeat(values[:, None], self.horizon, axis=1) for values in (scheduling, disturbance, reference)
         )
-        return Parameters(state, q, w, ref, np.repeat(u[:, None], self.memory, axis=1))
+        parts = Parameters(state, q, w, ref, np.repeat(u[:, None], self.memory, axis=1))
+        return replace(parts, scheduling=self.scheduling_at(self.join(parts))) if self.derived else parts
 
     def split(self, points: Array) -> Parameters:
         """(N, n_columns) -> its parts in float64, with held values repeated over the horizon."""
         padded = np.concatenate([points, np.zeros((len(points), 1))], axis=1, dtype=np.float64)
-        return Parameters(*(padded[:, index] for index in vars(self.layout).values()))
+        parts = Parameters(*(padded[:, index] for index in vars(self.layout).values()))
+        return replace(parts, scheduling=self.scheduling_at(padded)) if self.derived else parts
 
     def join(self, parts: Parameters) -> Array:
         """The inverse of `split`. A held value is taken from the first step."""
         padded = np.empty((len(parts.state), len(self.columns) + 1))
+        parts = replace(parts, scheduling=parts.scheduling[..., : len(self.scheduling)])
         for index, values in zip(vars(self.layout).values(), vars(parts).values(), strict=True):
             for k in reversed(range(len(index))):
                 padded[:, index[k]] = values[:, k]

@@ -47,7 +47,7 @@ def _blocks(count: int, steps: int) -> list[slice]:
 
 def _coefficients(problem: Problem, parts: Parameters, steps: int) -> Iterator[Array]:
     """(N, n_coefficients) for each step."""
-    if any(signal.preview for signal in problem.scheduling):
+    if any(signal.preview for signal in problem.all_scheduling):
         for block in _blocks(len(parts.state), steps):
             yield from problem.coefficients.at(parts.scheduling[:, block].swapaxes(0, 1))
     else:
@@ -81,6 +81,11 @@ def input_limits(problem: Problem, parts: Parameters) -> Array:
         values = problem.limit_map.times(*(a.reshape(count * steps, a.shape[2]) for a in (coefficients, signals)))
         for column, (i, side) in zip(values.T, problem.varying_limits, strict=True):
             limits[SIDES.index(side), :, block, i] = column.reshape(count, steps)
+    for i, entry in enumerate(problem.inputs):
+        if entry.steps is not None:
+            lifted = [k for k in range(problem.horizon) if k not in entry.steps]
+            limits[0][:, lifted, i] = -np.inf
+            limits[1][:, lifted, i] = np.inf
     return limits
 
 

@@ -146,18 +146,23 @@ class _Writer:
     def _keep_signal(self, signal: Signal) -> str:
         return self._keep(signal.name, self._source(signal), (signal.low + signal.high) / 2)
 
+    def _estimate_of(self, state: Signal) -> str:
+        column = self.problem.columns.index(state.name)
+        return plus(f"observer->estimate[{column}]", self.problem.operating_point[column])
+
     def _define_scheduling(self) -> None:
         """The coefficients, as the checker prints them for scheduling that is held, and the cells of the gains."""
         problem, program, gains = self.problem, self.model.coefficients, self.design.gains
         held = tuple(replace(signal, preview=False) for signal in problem.scheduling)
-        ranges = np.array([(signal.low, signal.high) for signal in held]).T
+        ranges = np.array([(signal.low, signal.high) for signal in problem.all_scheduling]).T
         writer = ScheduleWriter(replace(problem, scheduling=held, coefficients=program), ranges)
         if writer.schedule is None:
             return
         name = problem.name
         for i in program.variables():
-            signal = problem.scheduling[i]
-            raised = f"{name}_max({self._keep_signal(signal)}, {at_least(signal.low)})"
+            signal = problem.all_scheduling[i]
+            value = self._estimate_of(signal) if signal in problem.derived else self._keep_signal(signal)
+            raised = f"{name}_max({value}, {at_least(signal.low)})"
             self.definitions.append(Definition(f"q{i}", f"{name}_min({raised}, {at_most(signal.high)})"))
         self.definitions += writer.schedule.once.definitions
         self.definitions += [Definition(f"c{slot}", entry.value) for slot, entry in enumerate(writer.schedule.entries)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from flint import arb
+from flint import arb, fmpq
 
 from certmpc.arrays import Array
 from certmpc.opinion.arithmetic import ONE, ZERO, UndefinedError, may_be_zero
@@ -91,6 +91,8 @@ class Scope:
     def _value(self, node: Node) -> Any:
         if node.kind == "numeral":
             return self.converted(node.decimal_value)
+        if node.kind == "cosine":
+            return self.converted(arb.cos_pi_fmpq(fmpq(node.text)))
         if node.kind == "name":
             return self._values[node.text]
         value, *others = map(self._value, node.operands)

@@ -67,5 +67,9 @@ class Table(NamedTuple):
     knots: list[arb]
     values: list[arb]
 
+    @staticmethod
+    def of(knots: list[arb], values: list[arb]) -> "Table":
+        return Table(knots[::-1], values[::-1]) if knots[0] > knots[-1] else Table(knots, values)
+
     def __call__(self, x: arb) -> arb:
         return sum((share * self.values[i] for i, share in shares(self.knots, x).items()), ZERO)

@@ -31,7 +31,7 @@ def placed_points(
     others = [name for name in signals if name not in statement.scheduling]
     kinds = [
         special_scheduling(reading, random),
-        [{name: float(knot)} for name, knots in reading.plant.grid.items() for knot in knots],
+        [{name: float(knot)} for name, knots in reading.plant.grid.items() for knot in knots if name in signals],
         [{name: x} for name in statement.scheduling for x in _outside(signals[name], _JUST_BEYOND)],
         [{name: x} for name in statement.scheduling for x in (*_outside(signals[name], _FAR), *_ANYWHERE)],
         [{name: x} for name in others for x in _outside(signals[name], (0.0, *_FAR))],

@@ -41,6 +41,10 @@ class Plant:
         equations = given(fields.get("equations"))
         self.equations = [parse(equations[name].text()) for name in statement.states] if equations else []
         self.cells = np.concatenate([self._cells(fields.get(key), len(group)) for key, group in groups.items()], -1)
+        for axis, (name, knots) in enumerate(self.grid.items()):
+            if knots[0] > knots[-1]:
+                self.grid[name] = knots[::-1]
+                self.cells = np.flip(self.cells, axis)
         self._at_grid_points: dict[tuple[int, ...], arb_mat] = {}
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -20,6 +20,7 @@ from certmpc.opinion.statement import Ends, Firmness, Statement, past_column
 from certmpc.opinion.syntax import Node
 
 Point: TypeAlias = Mapping[str, float]  # by the names of the columns
+Excess: TypeAlias = tuple[Side, Form, Collection[int]]  # by how much a side is broken, and the steps at which it counts
 # Beside the file's own names, which stand for x_k and u_k, the forms of a stage have these variables:
 _NEXT = "next {}"  # x_{k+1}
 _LAST = "last {}"  # u_{k-1}
@@ -32,7 +33,7 @@ class Stage(NamedTuple):
     next_states: list[Form]
     squares: list[tuple[list[Form], arb_mat]]
     linear: Form
-    excesses: list[tuple[Side, Form]]
+    excesses: list[Excess]
 
 
 class Reading:
@@ -44,6 +45,7 @@ class Reading:
         self._following |= dict.fromkeys(statement.inputs)
         self._has_input = lru_cache(maxsize=None)(self._find_input)
         self._stage = lru_cache(maxsize=2)(self._make_stage)
+        self._next_states = lru_cache(maxsize=1)(self._make_next_states)
 
     @cached_property
     def cost_doubts(self) -> list[str]:
@@ -58,7 +60,7 @@ class Reading:
     @precise()
     def limit(self, node: Node, point: Point, k: int) -> arb:
         """The value of a signal expression. Raises UndefinedError."""
-        form = self._scope(self._scheduling(point, k)).form(node)
+        form = self._scope(self._scheduling(point, k), k).form(node)
         values = self._signals(point, k) | {CONSTANT: 1.0}
         used = {name: values.get(name, 0.0) for name in (*form.factors, CONSTANT)}  # a state has cancelled
         if not all(map(math.isfinite, used.values())):
@@ -84,7 +86,7 @@ class Reading:
         linear = one * 0
         values = {CONSTANT: one} | {name: one * arb(point[name]) for name in statement.states}
         for k in range(statement.horizon):
-            stage = self._stage(self._scheduling(point, k), k == statement.horizon - 1)
+            stage = self._stage(self._scheduling(point, k), k * statement.may_count_steps, k == statement.horizon - 1)
             values |= {name: one * arb(value) for name, value in self._signals(point, k).items()}
             for i, (name, stated) in enumerate(statement.inputs.items()):
                 values[name] = input_at(i, name, k)
@@ -98,9 +100,10 @@ class Reading:
                 errors += entries
                 weighted += (weight * arb_mat(len(forms), width, entries)).entries()
             linear += stage.linear.at(values)
-            for side, form in stage.excesses:
-                excesses += form.at(values).entries()
-                sides.append(side._replace(label=f"{side.label} at step {k}"))
+            for side, form, steps in stage.excesses:
+                if k in steps:
+                    excesses += form.at(values).entries()
+                    sides.append(side._replace(label=f"{side.label} at step {k}"))
             values |= following
 
         count = len(errors) // width
@@ -114,13 +117,20 @@ class Reading:
         signals = self.statement.disturbances | self.statement.references
         return {name: point[signal.columns[k]] for name, signal in signals.items()}
 
-    def _scope(self, scheduling: tuple[float, ...]) -> Scope:
-        values = (arb(value) if math.isfinite(value) else None for value in scheduling)
-        return Scope(self.statement.names, dict(zip(self.statement.scheduling, values, strict=True)))
-
-    def _make_stage(self, scheduling: tuple[float, ...], is_last: bool) -> Stage:
+    def _scope(self, scheduling: tuple[float, ...], k: int) -> Scope:
         statement = self.statement
-        scope = self._scope(scheduling)
+        values = (arb(value) if math.isfinite(value) else None for value in scheduling)
+        return Scope(
+            statement.names, dict(zip(statement.scheduling, values, strict=True)) | statement.step_index(arb(k))
+        )
+
+    def _make_next_states(self, scheduling: tuple[float, ...]) -> list[Form]:
+        arriving = {name: _ARRIVING.format(name) for name in self.statement.inputs}
+        return [form.renamed(arriving) for form in self.plant.next_states(self._scope(scheduling, 0))]
+
+    def _make_stage(self, scheduling: tuple[float, ...], k: int, is_last: bool) -> Stage:
+        statement = self.statement
+        scope = self._scope(scheduling, k)
         inputs = {name: Form({name: ONE}) for name in statement.inputs}
         changes = {name: u - Form({_LAST.format(name): ONE}) for name, u in inputs.items()}
         efforts = [u - self._signal(scope, statement.inputs[name].target) for name, u in inputs.items()]
@@ -133,27 +143,30 @@ class Reading:
         if is_last and statement.by_lqr:
             squares.append(self._lqr)
 
-        excesses: list[tuple[Side, Form]] = []
+        always = range(statement.horizon)
+        excesses: list[Excess] = []
         for name, stated in statement.inputs.items():
-            excesses += self._excesses(scope, f"bound of {name}", inputs[name], stated.bounds, Firmness())
-            excesses += self._excesses(scope, f"rate of {name}", changes[name], stated.rate, Firmness())
+            excesses += self._excesses(scope, f"bound of {name}", inputs[name], stated.bounds, Firmness(), stated.steps)
+            excesses += self._excesses(scope, f"rate of {name}", changes[name], stated.rate, Firmness(), always)
         for row in statement.constraints:
-            if is_last or not row.terminal:
-                value = self._timed(scope, row.expression)
-                excesses += self._excesses(scope, f"bound of {row.label}", value, row.bounds, row.firmness)
+            if is_last or min(row.steps) < statement.horizon - 1:
+                value = scope.form(row.expression)
+                value = value if any(map(self._has_input, row.parts)) else value.renamed(self._following)
+                excesses += self._excesses(scope, f"bound of {row.label}", value, row.bounds, row.firmness, row.steps)
 
-        arriving = {name: _ARRIVING.format(name) for name in inputs}
-        next_states = [form.renamed(arriving) for form in self.plant.next_states(scope)]
-        return Stage(next_states, squares, self._timed(scope, statement.linear), excesses)
+        linear = self._timed(scope, statement.linear)
+        if is_last:
+            linear += self._timed(scope, statement.linear_terminal)
+        return Stage(self._next_states(scheduling), squares, linear, excesses)
 
     def _excesses(
-        self, scope: Scope, label: str, value: Form, ends: Ends, firmness: Firmness
-    ) -> Iterator[tuple[Side, Form]]:
+        self, scope: Scope, label: str, value: Form, ends: Ends, firmness: Firmness, steps: Collection[int]
+    ) -> Iterator[Excess]:
         low, high = ends
         if low:
-            yield Side(f"lower {label}", firmness), self._signal(scope, low) - value
+            yield Side(f"lower {label}", firmness), self._signal(scope, low) - value, steps
         if high:
-            yield Side(f"upper {label}", firmness), value - self._signal(scope, high)
+            yield Side(f"upper {label}", firmness), value - self._signal(scope, high), steps
 
     def _signal(self, scope: Scope, node: Node) -> Form:
         """Any state or input in it has cancelled."""
@@ -174,6 +187,7 @@ class Reading:
 
     def _find_input(self, node: Node) -> bool:
         ranges = {name: (signal.low, signal.high) for name, signal in self.statement.scheduling.items()}
+        ranges |= self.statement.step_index((ZERO, arb(self.statement.horizon - 1)))
         factors = Generic(self.statement.names, ranges).form(node).factors
         return not all(may_be_zero(factors.get(name, ZERO)) for name in self.statement.inputs)
 

@@ -97,7 +97,7 @@ class _Search:
 
     def _factors(self, node: Node, samples: Array) -> Any:
         scheduling = dict(zip(self._variables(node), samples.T, strict=True))
-        return _Sampled(self.statement.names, scheduling).form(node).factors
+        return _Sampled(self.statement.names, scheduling | self.statement.step_index(np.float64(0))).form(node).factors
 
     def _least(self, node: Node, name: str, measure: Callable[[Array], Array], beyond: float) -> dict[str, float]:
         """Where the measure of the factor of `name` is least: by random samples, in an ever smaller box."""
@@ -120,7 +120,7 @@ def _distance(level: float, values: Array) -> Array:
 
 def _expressions(reading: Reading) -> Iterator[Node]:
     statement = reading.statement
-    yield from (*reading.plant.expressions, *statement.outputs.values(), statement.linear)
+    yield from (*reading.plant.expressions, *statement.outputs.values(), statement.linear, statement.linear_terminal)
     for weight in statement.weights.values():
         yield from weight.flat
     for stated in statement.inputs.values():

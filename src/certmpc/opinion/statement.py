@@ -1,29 +1,31 @@
 """What a problem file states, key by key, with its expressions parsed and its constants worked out."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from flint import arb
 
 from certmpc.arrays import Array
 from certmpc.io.document import Entry, read_document
+from certmpc.io.text import decode, read_bytes
 from certmpc.opinion.arithmetic import ZERO, precise
 from certmpc.opinion.expressions import Names, Scope
 from certmpc.opinion.functions import Table
-from certmpc.opinion.matrices import cells
-from certmpc.opinion.syntax import Node, negated, numeral, parse
+from certmpc.opinion.matrices import cells, is_from_a_file
+from certmpc.opinion.syntax import Node, combined, cosine, named, negated, numeral, parse, substituted
 
 Ends: TypeAlias = tuple[Node | None, Node | None]  # the lower limit and the upper one; None for one that is missing
 _WITH_NAMES = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
+_NOW = "present {}"  # a state as a scheduling variable
 _INFINITY = re.compile(r"[-+]?\s*(\.?inf)", re.IGNORECASE)
 
 
 class Signal(NamedTuple):
-    """`columns` has the name of its parameter at each step."""
+    """`columns` has the name of its parameter at each step. With `around`, its range is that at the states' middle."""
 
     low: arb
     high: arb
@@ -35,6 +37,7 @@ class Input(NamedTuple):
     rate: Ends
     target: Node
     delay: int
+    steps: Collection[int]  # of the bounds
 
 
 class Firmness(NamedTuple):
@@ -50,11 +53,14 @@ class Firmness(NamedTuple):
 
 
 class Constraint(NamedTuple):
+    """It is taken at x_k if one of `parts` has an input in it."""
+
     label: str
     expression: Node
     bounds: Ends
     firmness: Firmness
-    terminal: bool
+    steps: Collection[int]
+    parts: tuple[Node, ...]
 
 
 def given(entry: Entry | None) -> dict[str, Entry]:
@@ -72,12 +78,13 @@ class Statement:
         self.top = top = given(read_document(path))
         sections = {key: top[key].members() if key in top else {} for key in _WITH_NAMES}
         self.own_names = {name for section in sections.values() for name in section}
+        self.may_count_steps = "k" not in self.own_names and bool(re.search(r"\bk\b", decode(read_bytes(path))))
         self.names = names = Names()
         self.constant = Scope(names, {})
         for name, entry in sections["constants"].items():
             names.constants[name] = self.number(entry)
         for name, entry in sections["tables"].items():
-            names.tables[name] = Table(*(self.vector(given(entry)[key]) for key in ("at", "values")))
+            names.tables[name] = Table.of(*(self.vector(given(entry)[key]) for key in ("at", "values")))
 
         self.dt = self.number(top["dt"])
         self.horizon = self._whole(top["horizon"])
@@ -85,8 +92,17 @@ class Statement:
         self.t_max = self.number(top["t_max"])
         self.t_rel = self.number(top.get("t_rel"))
 
-        self.states = {name: self._signal(name, entry) for name, entry in sections["states"].items()}
-        self.scheduling = {name: self._signal(name, entry) for name, entry in sections["scheduling"].items()}
+        self._definitions = {name: parse(entry.text()) for name, entry in sections["definitions"].items()}
+        self.states: dict[str, Signal] = {}
+        for name, entry in sections["states"].items():
+            self.states[name] = self._signal(name, entry)
+        self.scheduling: dict[str, Signal] = {}  # with the present value of each state that a `from` uses
+        for name, entry in sections["scheduling"].items():
+            if "from" in given(entry):
+                names.definitions[name] = node = self._of_present_states(given(entry)["from"])
+                self.scheduling |= {_NOW.format(x): s for x, s in self.states.items() if _NOW.format(x) in node.names}
+            else:
+                self.scheduling[name] = self._signal(name, entry)
         self.disturbances = {name: self._signal(name, entry) for name, entry in sections["disturbances"].items()}
         self.references = {
             f"{name}_ref": self._signal(f"{name}_ref", entry, first=1)
@@ -94,13 +110,14 @@ class Statement:
         }
         names.variables |= {*self.states, *sections["inputs"], *self.disturbances}
         names.variables |= self.references.keys() - self.own_names
-        names.definitions |= {name: parse(entry.text()) for name, entry in sections["definitions"].items()}
+        names.definitions |= self._definitions
 
         self.inputs = {name: self._input(given(entry)) for name, entry in sections["inputs"].items()}
         self.outputs = self._outputs()
         self.constraints = list(self._constraints())
         cost = given(top["cost"])
         self.linear = parse(cost["linear"].text()) if "linear" in cost else numeral("0")
+        self.linear_terminal = parse(cost["linear_terminal"].text()) if "linear_terminal" in cost else numeral("0")
         terminal = cost.get("Q_terminal", cost["Q"])
         self.by_lqr = terminal.is_text and terminal.text() == "lqr" and "lqr" not in self.own_names
         self.weights = {
@@ -119,8 +136,13 @@ class Statement:
 
     @precise()
     def middle(self) -> Scope:
-        """At the middle of the scheduling ranges."""
-        return Scope(self.names, {name: (signal.low + signal.high) / 2 for name, signal in self.scheduling.items()})
+        """At the middle of the scheduling ranges, and at the last step."""
+        middles = {name: (signal.low + signal.high) / 2 for name, signal in self.scheduling.items()}
+        return Scope(self.names, middles | self.step_index(arb(self.horizon - 1)))
+
+    def step_index(self, value: Any) -> dict[str, Any]:
+        """The built-in name with that value, unless the file has its own."""
+        return {} if "k" in self.own_names else {"k": value}
 
     @property
     def derives_targets(self) -> bool:
@@ -140,9 +162,28 @@ class Statement:
 
     def _signal(self, name: str, entry: Entry, first: int = 0) -> Signal:
         fields = given(entry)
-        low, high = map(self.number, fields["range"].items())
+        numbers = sorted(map(self.number, fields.get("values", fields.get("range", entry)).items()), key=float)
+        centre = ZERO
+        if "around" in fields:
+            middles = {_NOW.format(name): (state.low + state.high) / 2 for name, state in self.states.items()}
+            centre = Scope(self.names, middles).number(self._of_present_states(fields["around"]))
+        low, high = centre + numbers[0], centre + numbers[-1]
         previewed = "preview" in fields and fields["preview"].flag()
         return Signal(low, high, [f"{name}_{k + first}" if previewed else name for k in range(self.horizon)])
+
+    def _of_present_states(self, entry: Entry) -> Node:
+        def present(node: Node) -> Node:
+            if node.text in self._definitions:
+                return substituted(self._definitions[node.text], present)
+            return named(_NOW.format(node.text)) if node.text in self.states else node
+
+        return substituted(parse(entry.text()), present)
+
+    def _steps(self, entry: Entry | None) -> Collection[int]:
+        if entry and entry.is_list:
+            return [self._whole(item) for item in entry.items()]
+        stated = {key: self._whole(value) for key, value in given(entry).items()}
+        return range(stated.get("from", 0), stated.get("to", self.horizon - 1) + 1, stated.get("every", 1))
 
     def _limit(self, entry: Entry) -> Node | None:
         infinite = _INFINITY.fullmatch(entry.text())
@@ -163,6 +204,7 @@ class Statement:
             rate=self._ends(fields.get("rate")),
             target=parse(fields["target"].text()) if "target" in fields else numeral("0"),
             delay=self._whole(fields.get("delay")),
+            steps=self._steps(fields.get("steps")),
         )
 
     def _outputs(self) -> dict[str, Node]:
@@ -174,19 +216,48 @@ class Statement:
     def _constraints(self) -> Iterator[Constraint]:
         for name, entry in self.top["states"].members().items():
             if "bounds" in (fields := given(entry)):
-                yield Constraint(name, parse(name), self._ends(fields["bounds"]), self._firmness(fields), False)
+                steps = self._steps(fields.get("steps"))
+                yield Constraint(name, parse(name), self._ends(fields["bounds"]), self._firmness(fields), steps, ())
         for key in ("constraints", "terminal_constraints"):
             for entry in self.top[key].items() if key in self.top else []:
                 fields = given(entry)
-                expression = parse(fields["expr"].text())
-                terminal = key == "terminal_constraints"
-                yield Constraint(entry.key, expression, self._ends(fields["bounds"]), self._firmness(fields), terminal)
+                steps = [self.horizon - 1] if key == "terminal_constraints" else self._steps(fields.get("steps"))
+                label = f"'{fields['name'].text()}'" if "name" in fields else entry.key
+                for expression, ends, parts in self._rows(fields):
+                    yield Constraint(label, expression, ends, self._firmness(fields), steps, parts or (expression,))
+
+    def _rows(self, fields: dict[str, Entry]) -> Iterator[tuple[Node, Ends, tuple[Node, ...]]]:
+        if "expr" in fields:
+            yield parse(fields["expr"].text()), self._ends(fields["bounds"]), ()
+        elif "norm" in fields:
+            parts = tuple(parse(entry.text()) for entry in (*fields["norm"].items(), fields["at_most"]))
+            n = self._whole(fields["sides"]) if "sides" in fields else 8
+            for j in range(n):
+                factors = cosine(2 * j, n), cosine(n - 4 * j, 2 * n), negated(cosine(1, n))
+                yield _dot(factors, parts), (None, numeral("0")), parts
+        else:
+            columns = [parse(item.text()) for item in fields["of"].items()]
+            matrix = cells(fields["matrix"], len(columns)).reshape(-1, len(columns))
+            bounds = fields["bounds"]
+            sides = [self._side(side) for side in bounds.items()] if bounds.is_list else cells(bounds, 2).T
+            for row, low, high in zip(matrix, *(np.broadcast_to(side, len(matrix)) for side in sides), strict=True):
+                yield _dot(row, columns), (low, high), ()
+
+    def _side(self, entry: Entry) -> Array:
+        """The lower or the upper limits of a matrix's rows."""
+        if entry.is_list:
+            return np.concatenate([self._side(item) for item in entry.items()])
+        return cells(entry, 1).ravel() if is_from_a_file(entry) else np.array([self._limit(entry)], dtype=object)
 
     def _firmness(self, fields: dict[str, Entry]) -> Firmness:
         if "soft" not in fields:
             return Firmness(tolerance=self.number(fields.get("tolerance")))
         weights = {"quadratic": fields["soft"]} if fields["soft"].is_text else given(fields["soft"])
         return Firmness(self.number(weights.get("linear")), self.number(weights.get("quadratic")))
+
+
+def _dot(factors: Iterable[Node], terms: Iterable[Node]) -> Node:
+    return combined("+", *(combined("*", factor, term) for factor, term in zip(factors, terms, strict=True)))
 
 
 def _weight(entry: Entry | None, size: int) -> Array:

@@ -20,7 +20,7 @@ _TOKENS = re.compile(r"[0-9.]+(?:[eE][-+]?[0-9]+)?|\w+|\*\*|\S")
 class Node:
     """By `kind`, `text` is a numeral, a name, the function of a call, or the operators of a chain such as a - b + c.
 
-    A power is a call of `**`.
+    A power is a call of `**`. A cosine's text is its angle, as a fraction of pi.
     """
 
     kind: str
@@ -61,6 +61,27 @@ def ratio(top: int, bottom: int) -> Node:
 
 def negated(node: Node) -> Node:
     return _node("chain", "-", numeral("0"), node)
+
+
+def combined(operator: str, *operands: Node) -> Node:
+    """Their sum for "+", their product for "*", and so on."""
+    return _node("chain", operator * (len(operands) - 1), *operands)
+
+
+def cosine(top: int, bottom: int) -> Node:
+    """Of pi x top / bottom, whatever the file calls `pi` and `cos`."""
+    return _node("cosine", f"{top}/{bottom}")
+
+
+def named(name: str) -> Node:
+    return _node("name", name)
+
+
+def substituted(node: Node, replacement: Callable[[Node], Node]) -> Node:
+    """With each name replaced."""
+    if node.kind == "name":
+        return replacement(node)
+    return _node(node.kind, node.text, *(substituted(operand, replacement) for operand in node.operands))
 
 
 def parse(text: str) -> Node:

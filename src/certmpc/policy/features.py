@@ -51,7 +51,7 @@ def raw_structure(examples: Examples, plan: str, dual: str, predicted: Array | N
 def condensed_structure(examples: Examples, plan: str, dual: str) -> Structure:
     """With the policy's condensed vector as features, and the parameters that it does not stand for."""
     problem, layout = examples.problem, examples.problem.layout
-    columns = {*layout.previous[layout.previous >= 0], *layout.scheduling.ravel()}
+    columns = {*layout.previous[layout.previous >= 0], *problem.scheduling_columns.ravel()} - {-1}
     if problem.constraints or problem.varying_limits:
         columns |= {*layout.state, *layout.disturbance.ravel(), *layout.past[layout.past >= 0]}
     if any(m[:, -1 - len(problem.references) : -1].pattern.any() for m in (problem.constraint_map, problem.limit_map)):
@@ -91,7 +91,7 @@ def _telling_coefficients(problem: Problem, points: Array) -> tuple[int, ...]:
     values = values[:, problem.coefficients.varying]
     values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
     chosen = []
-    for _ in range(min(len(problem.scheduling), values.shape[1])):
+    for _ in range(min(len(problem.all_scheduling), values.shape[1])):
         gram = values.T @ values
         explained = np.sum(gram**2, axis=0) / np.maximum(np.diag(gram), 1e-6)
         best = int(np.argmax(explained.round(6)))

@@ -127,7 +127,7 @@ class _Curvature:
         self.matrices = torch.as_tensor(np.concatenate(parts))
         self.index = torch.arange(len(points))
         if 1 < count < len(points):
-            scheduling = points[:, np.unique(problem.layout.scheduling)]
+            scheduling = points[:, np.unique(problem.scheduling_columns)]
             scheduling = scheduling / np.maximum(scheduling.std(axis=0), 1e-30)
             self.index = torch.as_tensor(KDTree(scheduling[:count]).query(scheduling, eps=1.0)[1])
 

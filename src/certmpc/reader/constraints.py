@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from certmpc.algebra.affine import Affine
 from certmpc.algebra.real import ZERO, Real
@@ -10,44 +11,72 @@ from certmpc.io.document import Entry
 from certmpc.model.problem import Constraint
 from certmpc.model.stage import ONE
 from certmpc.reader.declaration import read_keys
-from certmpc.reader.keys import ConstraintKeys, SoftKeys, StateKeys
+from certmpc.reader.keys import ConstraintKeys, SoftKeys, StateKeys, TerminalConstraintKeys
 from certmpc.reader.lowering import Lowering, Row
+from certmpc.reader.matrices import MatrixReader
+from certmpc.reader.row_sets import StatedRow, read_rows
 from certmpc.reader.scope import Scope
 from certmpc.reader.signals import Limit, SignalReader
+from certmpc.reader.steps import read_steps
+
+_LONGEST_NAME = 200
 
 
-def read_constraints(
-    top: Mapping[str, Entry], reader: SignalReader, lowering: Lowering
+class StatedConstraint(NamedTuple):
+    """A state's bounds, or one entry of a list. `source` is the key that says what is limited."""
+
+    label: str
+    terminal: bool
+    rows: list[StatedRow]
+    fields: dict[str, Entry]
+    source: Entry
+
+
+def stated_constraints(
+    top: Mapping[str, Entry], signals: SignalReader, matrices: MatrixReader
+) -> Iterator[StatedConstraint]:
+    labels = {f"{name} {kind}" for name in top["inputs"].members() for kind in ("bounds", "rate")}
+    for name, entry in top["states"].members().items():
+        fields = read_keys(entry, StateKeys)
+        if "bounds" in fields:
+            form = signals.scope.values[name]
+            row = StatedRow(form, *signals.limits(fields["bounds"]), (form,))
+            labels.add(f"{name} bounds")
+            yield StatedConstraint(f"{name} bounds", False, [row], fields, entry)
+    for key, keys in (("constraints", ConstraintKeys), ("terminal_constraints", TerminalConstraintKeys)):
+        for entry in top[key].items() if key in top else []:
+            fields = read_keys(entry, keys)
+            label = " ".join(fields["name"].text().split()) if "name" in fields else entry.key
+            if not 1 <= len(label) <= _LONGEST_NAME:
+                raise fields["name"].error(f"a name has 1 to {_LONGEST_NAME} characters")
+            if label in labels:
+                raise fields.get("name", entry).error(f"another limit is already called '{label}'")
+            labels.add(label)
+            source = next(fields[kind] for kind in ("expr", "matrix", "norm") if kind in fields)
+            rows = read_rows(fields, signals, matrices)
+            yield StatedConstraint(label, key == "terminal_constraints", rows, fields, source)
+
+
+def lowered_rows(
+    stated: StatedConstraint, scope: Scope, lowering: Lowering, horizon: int
 ) -> Iterator[tuple[Constraint, Row]]:
-    for label, terminal, form, fields in _stated(top, reader.scope, lowering):
-        penalty = _penalty(fields, reader.scope)
-        lower, upper = reader.limits(fields["bounds"])
+    fields = stated.fields
+    penalty = _penalty(fields, scope)
+    steps = read_steps(fields.get("steps"), scope, horizon)
+    for form, lower, upper, timed_by, suffix in stated.rows:
+        with stated.source.blamed():
+            has_input = any(map(lowering.has_input, timed_by))
+        if stated.terminal and has_input:
+            raise stated.source.error("this is taken at k = T, where an input has no value; use states only")
         for moved, low, high in _with_constant_limits(form, lower, upper):
-            row = lowering.centred(lowering.row(moved))
-            with fields["bounds"].blamed():
+            row = lowering.centred(lowering.timed(moved, has_input))
+            with fields.get("bounds", stated.source).blamed():
                 shift = Real.of(dict(row[ONE]).get((), ZERO)).require_faithful()
                 for end in filter(math.isfinite, (low, high)):
                     Real.of(end).require_faithful()
             row[ONE] = tuple(term for term in row[ONE] if term[0])
-            yield replace(Constraint(label, low, high, terminal, shift=shift), **penalty), row  # type: ignore[arg-type]
-
-
-def _stated(
-    top: Mapping[str, Entry], scope: Scope, lowering: Lowering
-) -> Iterator[tuple[str, bool, Affine, dict[str, Entry]]]:
-    for name, entry in top["states"].members().items():
-        fields = read_keys(entry, StateKeys)
-        if "bounds" in fields:
-            yield f"{name} bounds", False, scope.values[name], fields
-    for key in ("constraints", "terminal_constraints"):
-        for entry in top[key].items() if key in top else []:
-            fields = read_keys(entry, ConstraintKeys)
-            form, terminal = scope.form(fields["expr"]), key == "terminal_constraints"
-            with fields["expr"].blamed():
-                has_input = lowering.has_input(form)
-            if terminal and has_input:
-                raise fields["expr"].error("this is taken at k = T, where an input has no value; use states only")
-            yield entry.key, terminal, form, fields
+            constraint = Constraint(stated.label + suffix, low, high, stated.terminal, shift=shift, steps=steps)
+            yield replace(constraint, **penalty), row  # type: ignore[arg-type]
 
 
 def _penalty(fields: Mapping[str, Entry], scope: Scope) -> dict[str, float]:

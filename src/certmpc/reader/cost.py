@@ -89,10 +89,21 @@ class CostReader:
         error_map = lowering.linear_map([lowering.centred(row) for row in errors], self.entry)
         return Squares(error_map, lowering.matrix(rows, 2 * size, self.entry))
 
-    def linear(self, lowering: Lowering) -> LinearMap:
+    def linear(self, lowering: Lowering, step_index: Affine | None, horizon: int) -> LinearMap:
+        """The terminal part is that of each step, times a factor that is 1 at the last and 0 before."""
+        scope = self.matrices.scope
+        algebra = scope.algebra
         entry = self.fields.get("linear", self.entry)
         with entry.blamed():
-            row = lowering.row(self.matrices.scope.form(entry)) if "linear" in self.fields else {}
+            row = lowering.row(scope.form(entry)) if "linear" in self.fields else {}
+        if step_index is not None and (terminal := self.fields.get("linear_terminal")):
+            form = scope.form(terminal)
+            with terminal.blamed():
+                if lowering.has_input(form):
+                    raise terminal.error("this is taken at k = T, where an input has no value; use states only")
+                is_last = algebra.extreme("max", step_index - algebra.number(horizon - 2), algebra.number(0.0))
+                for variable, factor in lowering.timed(form * is_last, has_input=False).items():
+                    row[variable] = algebra.collect(row.get(variable, ()) + factor)
         return lowering.linear_map([lowering.centred(row)], entry)
 
     def _convex(self, exact: Array, entry: Entry) -> Array:

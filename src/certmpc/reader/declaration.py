@@ -15,9 +15,9 @@ Rule = TypeVar("Rule")
 
 @dataclass(frozen=True)
 class RequiredInFile:
-    """A file must have the key, unless it has the key `unless`. A `Design` may have it from elsewhere."""
+    """A file must have the key, unless it has one of the keys `unless`. A `Design` may have it from elsewhere."""
 
-    unless: str | None = None
+    unless: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,9 @@ def read_keys(entry: Entry, mapping: type) -> dict[str, Entry]:
     keys = declared(mapping)
     given = {name for name, member in entry.members().items() if not member.is_empty}
     required = [
-        key.name for key in keys if key.required or any(rule.unless not in given for rule in key.rules(RequiredInFile))
+        key.name
+        for key in keys
+        if key.required or any(given.isdisjoint(rule.unless) for rule in key.rules(RequiredInFile))
     ]
     fields = entry.fields(required, [key.name for key in keys if key.name not in required])
     for key in keys:

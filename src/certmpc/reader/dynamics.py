@@ -17,11 +17,12 @@ from certmpc.model.discrete.region import Region
 from certmpc.model.discrete.stiffness import stiffness_warnings
 from certmpc.model.discrete.tustin import approximate_tustin, exact_tustin
 from certmpc.model.discrete.zoh import scheduled_zoh
-from certmpc.model.problem import Remarks, Signal
+from certmpc.model.problem import Remarks
 from certmpc.reader.declaration import read_keys
 from certmpc.reader.grid import Grid
 from certmpc.reader.keys import DynamicsKeys, Method
 from certmpc.reader.matrices import MatrixReader
+from certmpc.reader.scheduling import Scheduling
 from certmpc.reader.soundness import check_defined
 
 _EIGENVALUE_WORK = 10**7  # samples x states^3
@@ -43,7 +44,7 @@ class DynamicsReader:
         entry: Entry,
         matrices: MatrixReader,
         names: Sequence[Sequence[str]],
-        scheduling: Sequence[Signal],
+        scheduling: Scheduling,
         remarks: Remarks,
         stored: bool,
     ) -> None:
@@ -60,19 +61,20 @@ class DynamicsReader:
     def read(self, dt: Real, operating_point: Mapping[str, float]) -> Dynamics:
         fields, method = self.fields, self.method
         if "grid" in fields:
-            grid = Grid(fields["grid"], self.matrices, self.scheduling, self.remarks)
+            grid = Grid(fields["grid"], self.matrices, list(self.scheduling.named.values()), self.remarks)
             return Dynamics(*grid.next_states(fields, self.columns, method, dt))
         if "equations" in fields:
             known = {name for names in self.columns.values() for name in names}
             sides = _equations(fields["equations"], self.matrices, self.states, known)
         else:
             sides = _products(fields, self.matrices, self.columns)
+        self.scheduling.refuse_step_index(sides, self.entry)
         if method == "discrete":
             return _as_they_are(sides)
         if method in numeric.TAYLOR_ORDERS:
             with self.entry.blamed(), np.errstate(all="ignore"):
                 plant = Plant.of(sides, self.states, dt)
-                self.remarks.warnings.extend(_stiffness(plant, method, float(dt), Region.of(self.scheduling)))
+                self.remarks.warnings.extend(_stiffness(plant, method, float(dt), Region.of(self.scheduling.variables)))
                 return _as_they_are(_taylor(sides, self.states, dt, numeric.TAYLOR_ORDERS[method]))
         if all(side.factor(name).value is not None for side in sides for name in side.terms):
             return _as_they_are(self._fixed_step(sides, dt))
@@ -91,9 +93,9 @@ class DynamicsReader:
 
     def _scheduled_step(self, sides: list[Affine], dt: Real, operating_point: Mapping[str, float]) -> list[Affine]:
         """It is taken in deviations, so that the error of an entry is not multiplied by the operating point."""
-        algebra, ranges = sides[0].algebra, Region.of(self.scheduling)
+        algebra, ranges = sides[0].algebra, Region.of(self.scheduling.variables)
         program = algebra.program([factor for side in sides for factor in side.terms.values()])
-        check_defined(program, tuple(self.scheduling), self.entry)
+        check_defined(program, self.scheduling.variables, self.entry)
         with self.fields["method"].blamed(), np.errstate(all="ignore"):
             centred = [_shifted(side, operating_point, 1.0) for side in sides]
             forms = exact_tustin(centred, self.states, dt, ranges) if self.method == "tustin" else None

@@ -6,25 +6,29 @@ from dataclasses import dataclass
 
 from certmpc import limits
 from certmpc.algebra.affine import Affine, Algebra
-from certmpc.algebra.real import Real
+from certmpc.algebra.real import ZERO, Real
 from certmpc.io.document import Entry, suggestion
 from certmpc.io.text import read_bytes
 from certmpc.model.problem import Outputs, Problem, Remarks, Signal
-from certmpc.reader import constraints
+from certmpc.reader.constraints import lowered_rows, stated_constraints
 from certmpc.reader.cost import CostReader
 from certmpc.reader.declaration import read_keys
 from certmpc.reader.dynamics import DynamicsReader
-from certmpc.reader.keys import C_PREFIX, ProblemKeys, StateKeys
+from certmpc.reader.keys import C_PREFIX, ProblemKeys
 from certmpc.reader.lowering import Lowering, Row, number
 from certmpc.reader.matrices import MatrixReader
+from certmpc.reader.present import PresentScope
+from certmpc.reader.scheduling import Scheduling, define_scheduling
 from certmpc.reader.scope import Scope, check_name
 from certmpc.reader.signals import SignalReader
 from certmpc.reader.soundness import check_convex, check_defined, check_not_negative
+from certmpc.reader.steps import uses_step_index
 from certmpc.reader.tables import define_tables
 from certmpc.reader.terminal import StatedRegulator, lqr_terminal
 
 FORMAT = 1
 _NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
+_WITH_STEP_INDEX = ("states", "inputs", "definitions", "outputs", "cost", "constraints", "terminal_constraints")
 _C_HEADERS = ("float", "math", "stdint", "stddef", "stdio", "stdlib", "string", "limits", "time", "features")
 
 
@@ -51,10 +55,9 @@ class FileReader:
         self.limit("inputs", len(self.sections["inputs"]), limits.INPUTS, least=1)
         self.limit("scheduling", len(self.sections["scheduling"]), limits.SCHEDULING)
         self.limit("disturbances", len(self.sections["disturbances"]), limits.SIGNALS)
-        self.algebra = Algebra(len(self.sections["scheduling"]))
+        self.algebra = Algebra()
         self.scope = Scope(self.algebra)
         self.matrices = MatrixReader(self.scope)
-        self.signals = SignalReader(self.scope, {*self.sections["states"], *self.sections["inputs"]})
         self.remarks = Remarks([], [], [])
         self.cost = CostReader(self.top["cost"], self.matrices, self.remarks, stored)
 
@@ -73,8 +76,11 @@ class FileReader:
         define_tables(sections["tables"], self.matrices)
         dt, blocks = scope.positive(top["dt"]), self.blocks()
         horizon = sum(blocks)
-        states = tuple(self.signals.signal(n, e, StateKeys) for n, e in sections["states"].items())
-        scheduling = tuple(self.signals.signal(n, e) for n, e in sections["scheduling"].items())
+        present = PresentScope.of_all(scope, list(sections["states"]), sections["definitions"])
+        self.signals = SignalReader(scope, {*sections["states"], *sections["inputs"]}, present)
+        states = tuple(self.signals.state(n, e) for n, e in sections["states"].items())
+        self.scheduling = self.read_scheduling(states, horizon)
+        scheduling = self.scheduling.variables
         disturbances = tuple(self.signals.signal(n, e) for n, e in sections["disturbances"].items())
         tracked = top["references"].members() if "references" in top else {}
         references = tuple(self.signals.signal(f"{name}_ref", entry) for name, entry in tracked.items())
@@ -89,7 +95,7 @@ class FileReader:
 
         # The maps of a step.
         lowering = Lowering(self.algebra, states, inputs, disturbances, references, scheduling, cost.stored)
-        step = self.dynamics(scheduling).read(scope.exact(top["dt"]), lowering.operating_point)
+        step = self.dynamics().read(scope.exact(top["dt"]), lowering.operating_point)
         dynamics = lowering.dynamics(step.next_states, top["dynamics"])
         errors = self.errors(lowering, tracked)
         error_map = lowering.linear_map(errors, top.get("outputs", self.root))
@@ -98,10 +104,12 @@ class FileReader:
         self.limit("horizon", horizon * (len(states) + len(tracking.errors)), limits.TRAJECTORY, "states and outputs")
         input_weight = cost.weight("R", len(inputs))
         effort = cost.effort(lowering, [entry.target for entry in stated], input_weight, rate_weight)
-        rows = list(constraints.read_constraints(top, self.signals, lowering))
-        self.limit("horizon", horizon * (2 * len(inputs) + len(rows)), limits.ROWS, "constraint rows")
+        limited = stated_constraints(top, self.signals, self.matrices)
+        rows = [row for constraint in limited for row in lowered_rows(constraint, scope, lowering, horizon)]
+        count = horizon * 2 * len(inputs) + sum(1 if constraint.terminal else horizon for constraint, _ in rows)
+        self.limit("horizon", count, limits.ROWS, "constraint rows")
         constraint_map = lowering.linear_map([row for _, row in rows], self.root)
-        linear_cost = cost.linear(lowering)
+        linear_cost = cost.linear(lowering, self.scheduling.step_index, horizon)
         exact_limits = lowering.signal_rows([form for entry in stated for form in entry.limits])
         limit_map = lowering.matrix(exact_limits, len(disturbances) + len(references) + 1, top["inputs"])
         check_defined(lowering.coefficients, scheduling, top.get("scheduling", self.root))
@@ -124,7 +132,8 @@ class FileReader:
             constants=constants,
             states=states,
             inputs=inputs,
-            scheduling=scheduling,
+            scheduling=self.scheduling.given,
+            derived=self.scheduling.derived,
             disturbances=disturbances,
             references=references,
             blocks=blocks,
@@ -191,16 +200,26 @@ class FileReader:
         names = [*sections["states"], *sections["inputs"], *sections["disturbances"]]
         names += [signal.name for signal in references if not self.scope.is_claimed(signal.name)]
         self.scope.values |= {name: algebra.signal(name) for name in names}
-        self.scope.values |= {name: algebra.scheduling(i) for i, name in enumerate(sections["scheduling"])}
 
-    def dynamics(self, scheduling: tuple[Signal, ...]) -> DynamicsReader:
+    def read_scheduling(self, states: tuple[Signal, ...], horizon: int) -> Scheduling:
+        weights_and_limits = [self.top[key] for key in _WITH_STEP_INDEX if key in self.top]
+        counts = "linear_terminal" in self.cost.fields or uses_step_index(weights_and_limits, self.scope)
+        members = self.sections["scheduling"]
+        return define_scheduling(members, self.sections["definitions"], self.signals, states, horizon * counts)
+
+    def dynamics(self) -> DynamicsReader:
         names = [list(self.sections[key]) for key in ("states", "inputs", "disturbances")]
-        return DynamicsReader(self.top["dynamics"], self.matrices, names, scheduling, self.remarks, self.cost.stored)
+        return DynamicsReader(
+            self.top["dynamics"], self.matrices, names, self.scheduling, self.remarks, self.cost.stored
+        )
 
     def middle(self) -> dict[int, Real]:
-        """Of each scheduling variable's range, exactly."""
-        ranges = (self.scope.bounds(entry.members()["range"]) for entry in self.sections["scheduling"].values())
-        return {i: Real.of((low + high) / 2) for i, (low, high) in enumerate(ranges)}
+        """Of each scheduling variable's range, exactly. The step's index is that of the last step."""
+        variables = self.scheduling.variables
+        middles = {i: self.signals.middles.get(signal.name, ZERO) for i, signal in enumerate(variables)}
+        if self.scheduling.step_index is not None:
+            middles[len(variables) - 1] = Real.of(variables[-1].high)
+        return middles
 
     def errors(self, lowering: Lowering, tracked: dict[str, Entry]) -> list[Row]:
         """Each output less its reference."""

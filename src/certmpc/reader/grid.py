@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from certmpc import limits
-from certmpc.algebra.affine import Affine
-from certmpc.algebra.interpolation import check_points
+from certmpc.algebra.affine import OFFSET, Affine
+from certmpc.algebra.exact_values import exact_entries
+from certmpc.algebra.interpolation import rising_order
 from certmpc.algebra.real import Real
 from certmpc.arrays import Array
 from certmpc.errors import ExpressionError
@@ -29,6 +30,7 @@ class Grid:
         members = entry.members()
         if not 1 <= len(members) <= limits.GRID_VARIABLES:
             raise entry.error(f"a grid has 1 or {limits.GRID_VARIABLES} scheduling variables, found {len(members)}")
+        self.orders: list[slice] = []  # what makes each axis rise
         self.axes = {name: self._axis(name, member) for name, member in members.items()}
         self.shape = tuple(map(len, self.axes.values()))
         if math.prod(self.shape) > _POINTS:
@@ -44,6 +46,7 @@ class Grid:
         if (count := math.prod(self.shape) * n * len(names)) > _NUMBERS:
             raise self.entry.error(f"its matrices hold {count:,} numbers, over the limit of {_NUMBERS:,}")
         plants = np.concatenate([self._matrices(fields[key], n, len(group)) for key, group in given.items()], axis=-1)
+        plants = plants[tuple(self.orders)]
         if method in numeric.TAYLOR_ORDERS:
             self._warn_if_stiff(plants[..., :n].astype(float), method, float(dt))
         steps = plants if method == "discrete" else self._steps(plants, fields["method"], method, dt)
@@ -57,8 +60,8 @@ class Grid:
             return forms
 
         def at(scheduling: Mapping[int, Real]) -> list[Affine]:
-            values = dict(zip(self.ranges, scheduling.values(), strict=True))
-            return interpolated([scope.algebra.number(values[name]) for name in self.axes], np.asarray)
+            program = scope.algebra.program([scope.values[name].terms.get(OFFSET, ()) for name in self.axes])
+            return interpolated([scope.algebra.number(x) for x in exact_entries(program, scheduling)], np.asarray)
 
         return interpolated([scope.values[name] for name in self.axes], _levelled), at
 
@@ -70,7 +73,8 @@ class Grid:
             raise entry.error(f"wrong shape: expected a list of at least 2 points, found {describe_shape(numbers)}")
         points = numbers.ravel().tolist()
         with entry.blamed():
-            check_points(points)
+            self.orders.append(rising_order(points))
+        points = points[self.orders[-1]]
         low, high = self.ranges[name].low, self.ranges[name].high
         if max(points[0] - low, high - points[-1]) > 1e-6 * (high - low):
             self.remarks.warnings.append(

@@ -19,9 +19,12 @@ from certmpc.reader.shapes import (
     NotNegative,
     Positive,
     Range,
+    RowLimits,
     Schema,
     Value,
+    Values,
     Whole,
+    Wholes,
 )
 
 C_PREFIX = r"[A-Za-z][A-Za-z0-9_]{0,39}"
@@ -36,26 +39,53 @@ class SoftKeys(TypedDict, total=False):
     quadratic: Annotated[NotNegative, "The weight of the squared violation."]
 
 
-Soft: TypeAlias = Annotated[
+_Soft: TypeAlias = Annotated[
     Positive | SoftKeys,
     "The bound may be broken, at a price. A number is the weight of the squared violation.",
     Schema(minProperties=1),
-    Needs("bounds", "there are no 'bounds' to soften"),
 ]
-Tolerance: TypeAlias = Annotated[
+_Tolerance: TypeAlias = Annotated[
     NotNegative,
     "By how much a certified plan may break this hard bound.",
-    Needs("bounds", "there are no 'bounds' for it to apply to"),
     Excludes("soft", "it is for a hard constraint, and this one is soft; remove one of the two"),
+]
+
+StepKeys = TypedDict(
+    "StepKeys",
+    {
+        "from": Annotated[Whole, "The first step. The default is 0."],
+        "to": Annotated[Whole, "The last step, which is included. The default is the horizon's last."],
+        "every": Annotated[Count, "The distance between two steps. The default is 1."],
+    },
+    total=False,
+)
+_Steps: TypeAlias = Annotated[Wholes | StepKeys, "The steps k = 0..T-1 at which the bounds hold. The default is all."]
+_BESIDE_BOUNDS = Needs("bounds", "there are no 'bounds' for it to apply to")
+Soft: TypeAlias = Annotated[_Soft, Needs("bounds", "there are no 'bounds' to soften")]
+Tolerance: TypeAlias = Annotated[_Tolerance, _BESIDE_BOUNDS]
+Steps: TypeAlias = Annotated[_Steps, _BESIDE_BOUNDS]
+SampledValues: TypeAlias = Annotated[
+    Values,
+    "In place of range: samples and episodes use only these.",
+    Excludes("range", "give either 'range' or 'values', not both"),
+]
+SampledAround: TypeAlias = Annotated[
+    Value,
+    "An expression of the states. The range is then the distance from it, in samples and episodes.",
+    Needs("range", "it needs a 'range', which is the distance from it"),
 ]
 
 
 class StateKeys(TypedDict, total=False):
     range: Annotated[
-        Required[Range],
+        Range,
         "[low, high]: where the controller must work. It is where points are sampled, and no constraint.",
+        RequiredInFile(unless=("values",)),
     ]
+    values: SampledValues
+    around: SampledAround
     bounds: Annotated[Limits, "[lower, upper]: a constraint at each predicted step."]
+    steps: Steps
     soft: Soft
     tolerance: Tolerance
     unit: Unit
@@ -63,6 +93,7 @@ class StateKeys(TypedDict, total=False):
 
 class InputKeys(TypedDict, total=False):
     bounds: Annotated[Limits, "[lower, upper], which every applied input keeps."]
+    steps: Steps
     rate: Annotated[Positive | Limits, "The largest change in one step, or [down, up]."]
     range: Annotated[Range, "[low, high] of its past values. The default is the bounds."]
     target: Annotated[Value, "The value from which R weighs its distance: a signal expression. The default is 0."]
@@ -70,21 +101,49 @@ class InputKeys(TypedDict, total=False):
     unit: Unit
 
 
-class SignalKeys(TypedDict, total=False):
-    """Of a scheduling variable, a disturbance or a reference."""
+_RANGE = "[low, high] of its values. It is where points are sampled, and no constraint."
 
-    range: Annotated[Required[Range], "[low, high] of its values. It is where points are sampled, and no constraint."]
+
+class _SampledKeys(TypedDict, total=False):
+    values: SampledValues
+    around: SampledAround
     preview: Annotated[bool, "true: it has a value for each step of the horizon. Otherwise one value is held."]
     change: Annotated[
         NotNegative,
         "A preview is sampled as a walk, with steps of at most this size.",
         Needs("preview", "it says how a preview is sampled; add 'preview: true', or remove it", true=True),
+        Excludes("values", "a walk would leave the 'values'; remove one of the two"),
     ]
     unit: Unit
 
 
+class SignalKeys(_SampledKeys, total=False):
+    """Of a disturbance or a reference."""
+
+    range: Annotated[Range, _RANGE, RequiredInFile(unless=("values",))]
+
+
+_FromKeys = TypedDict(
+    "_FromKeys",
+    {
+        "from": Annotated[
+            Value,
+            "An expression of the present states, which is held over the horizon. It is then no parameter.",
+            Excludes("range", "its range follows from those of the states; remove 'range'"),
+            Excludes("values", "its values follow from those of the states; remove 'values'"),
+            Excludes("preview", "it is held over the horizon; remove 'preview'"),
+        ]
+    },
+    total=False,
+)
+
+
+class SchedulingKeys(_SampledKeys, _FromKeys, total=False):
+    range: Annotated[Range, _RANGE, RequiredInFile(unless=("values", "from"))]
+
+
 class TableKeys(TypedDict, total=False):
-    at: Annotated[Required[Matrix], "The rising points of the argument."]
+    at: Annotated[Required[Matrix], "The points of the argument, rising or falling."]
     values: Annotated[Required[Matrix], "The value at each point."]
 
 
@@ -103,8 +162,8 @@ class DynamicsKeys(TypedDict, total=False):
         "state: its right side, affine in the states, inputs and disturbances.",
         Schema(minProperties=1),
     ]
-    A: Annotated[_Factor, "The factor of the states: states x states.", RequiredInFile(unless="equations")]
-    B: Annotated[_Factor, "The factor of the inputs: states x inputs.", RequiredInFile(unless="equations")]
+    A: Annotated[_Factor, "The factor of the states: states x states.", RequiredInFile(unless=("equations",))]
+    B: Annotated[_Factor, "The factor of the inputs: states x inputs.", RequiredInFile(unless=("equations",))]
     E: Annotated[_Factor, "The factor of the disturbances: states x disturbances. The default is zero."]
     offset: Annotated[_Factor, "A constant term for each state. The default is zero."]
     grid: Annotated[
@@ -125,13 +184,43 @@ class CostKeys(TypedDict, total=False):
         Matrix, "Q at the last step, or lqr for the solution of the Riccati equation.", Schema(examples=["lqr"])
     ]
     linear: Annotated[Value, "An expression that is added to the cost at each step."]
+    linear_terminal: Annotated[Value, "An expression of the last predicted state, which is added to the cost once."]
 
 
-class ConstraintKeys(TypedDict, total=False):
-    expr: Annotated[Required[Value], "Affine in the states, inputs and disturbances."]
-    bounds: Annotated[Required[Limits], "[lower, upper]."]
-    soft: Soft
-    tolerance: Tolerance
+_ONE_KIND = "give only one of 'expr', 'matrix' and 'norm'"
+
+
+class TerminalConstraintKeys(TypedDict, total=False):
+    name: Annotated[Label, "What messages, plots and reports call it."]
+    expr: Annotated[Value, "Affine in the states, inputs and disturbances.", RequiredInFile(unless=("matrix", "norm"))]
+    matrix: Annotated[
+        Matrix,
+        "In place of expr: a row of factors for each constraint.",
+        Needs("of", "say what its columns multiply, as in 'of: [x, v]'"),
+        Excludes("expr", _ONE_KIND),
+    ]
+    of: Annotated[Values, "The names that the matrix's columns multiply.", Needs("matrix", "there is no 'matrix'")]
+    bounds: Annotated[
+        RowLimits,
+        "[lower, upper]. With a matrix, each is one limit for all rows, a list with one for each, or a file.",
+        RequiredInFile(unless=("norm",)),
+    ]
+    norm: Annotated[
+        Range,
+        "In place of expr: [a, b], whose length is limited. A polygon inside the circle stands for it.",
+        Needs("at_most", "give its limit as 'at_most'"),
+        Excludes("expr", _ONE_KIND),
+        Excludes("matrix", _ONE_KIND),
+        Excludes("bounds", "its limit is 'at_most'; remove 'bounds'"),
+    ]
+    at_most: Annotated[Value, "The limit of the norm: an affine expression.", Needs("norm", "there is no 'norm'")]
+    sides: Annotated[Whole, "Of the polygon. The default is 8.", Schema(minimum=3), Needs("norm", "there is no 'norm'")]
+    soft: _Soft
+    tolerance: _Tolerance
+
+
+class ConstraintKeys(TerminalConstraintKeys, total=False):
+    steps: _Steps
 
 
 class MeasurementKeys(TypedDict, total=False):
@@ -210,7 +299,7 @@ class ProblemKeys(TypedDict, total=False):
         Schema(minProperties=1, maxProperties=limits.INPUTS),
     ]
     scheduling: Annotated[
-        Mapping[Name, SignalKeys],
+        Mapping[Name, SchedulingKeys],
         "Known signals that change the model, such as a speed.",
         Schema(maxProperties=limits.SCHEDULING),
     ]
@@ -229,7 +318,9 @@ class ProblemKeys(TypedDict, total=False):
     references: Annotated[Mapping[Name, SignalKeys], "The outputs that follow a reference. The others are driven to 0."]
     cost: Annotated[Required[CostKeys], "The weights of what is minimised."]
     constraints: Annotated[Sequence[ConstraintKeys], "Limits on expressions, at each step."]
-    terminal_constraints: Annotated[Sequence[ConstraintKeys], "Limits on expressions of the last predicted state."]
+    terminal_constraints: Annotated[
+        Sequence[TerminalConstraintKeys], "Limits on expressions of the last predicted state."
+    ]
     observer: Annotated[
         ObserverKeys, "A Kalman filter that estimates the states, and unknown disturbances, from sensors."
     ]

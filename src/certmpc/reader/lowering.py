@@ -74,7 +74,10 @@ class Lowering:
 
     def row(self, form: Affine) -> Row:
         """The rule for time: a form with an input in it is taken at x_k, and any other at x_{k+1}."""
-        if self.has_input(form):
+        return self.timed(form, self.has_input(form))
+
+    def timed(self, form: Affine, has_input: bool) -> Row:
+        if has_input:
             return self._placed(form, "x", delays=False)
         kept = {name: factor for name, factor in form.terms.items() if name not in self._inputs}
         return self._placed(Affine(self.algebra, kept), "next", delays=False)

@@ -1,6 +1,7 @@
 """Matrices of a problem file: written out, or in a .mat, .npz or .csv file beside it."""
 
 import io
+import math
 import re
 import zipfile
 from pathlib import Path, PurePosixPath
@@ -39,10 +40,10 @@ class MatrixReader:
                 raise entry.error(f"not affine: an entry depends on '{cell.signals[0]}'")
         return [list(row) for row in cells.reshape(rows, columns)]
 
-    def cells(self, entry: Entry, width: int) -> Array:
+    def cells(self, entry: Entry, width: int, most: int = limits.STATES**2) -> Array:
         """An array of forms, in the shape that the file gives. `width` is the expected one."""
         if entry.is_text and (match := _FILE.fullmatch(entry.text())):
-            numbers = self._file(entry, match[1], match[2].lower(), match[3], width, limits.STATES**2)
+            numbers = self._file(entry, match[1], match[2].lower(), match[3], width, most)
             return np.asarray(np.frompyfunc(self.scope.algebra.number, 1, 1)(numbers), dtype=object)
         if not entry.is_list:
             return np.array(self.scope.form(entry), dtype=object)
@@ -61,6 +62,16 @@ class MatrixReader:
             return self._file(entry, match[1], kind, match[3], width, most), kind == "mat"
         return self._nested(entry), False
 
+    def limits_in(self, entry: Entry, width: int) -> Array:
+        """From a file, in which a missing limit is infinite. The others are `Real`s."""
+        match = _FILE.fullmatch(entry.text())
+        assert match
+        values = self._file(entry, match[1], match[2].lower(), match[3], width, width * limits.ROWS, finite=False)
+        for value in values.flat:
+            if limits.MAGNITUDE < abs(value) < math.inf:
+                raise entry.error(f"{value:g} is over the limit of {limits.MAGNITUDE:g}; a missing bound is inf")
+        return values
+
     def _nested(self, entry: Entry) -> Array:
         if not entry.is_list:
             if _FILE.fullmatch(entry.text()):
@@ -72,22 +83,26 @@ class MatrixReader:
                 raise item.error(f"wrong shape: {describe_shape(part)}, and the first has {describe_shape(parts[0])}")
         return np.stack(parts) if parts else np.empty(0, dtype=object)
 
-    def _file(self, entry: Entry, name: str, kind: str, variable: str | None, width: int, most: int) -> Array:
+    def _file(
+        self, entry: Entry, name: str, kind: str, variable: str | None, width: int, most: int, finite: bool = True
+    ) -> Array:
         relative = PurePosixPath(name.replace("\\", "/"))
         if relative.is_absolute() or ".." in relative.parts:
             raise entry.error(f"'{name}' must lie in the problem file's folder or below it")
         path = entry.file.parent / relative
         try:
             content = self.files[str(relative)] = read_bytes(path, limits.MATRIX_FILE_BYTES)
-            matrix = read_matrix(path, content, width) if kind == "csv" else _stored(path, content, variable)
+            matrix = read_matrix(path, content, width, finite) if kind == "csv" else _stored(path, content, variable)
         except InputError as error:
             raise entry.error(str(error)) from None
         if matrix.size > most or matrix.size == 0:
             raise entry.error(f"{path}: wrong shape: found {describe_shape(matrix)}; the limit is 1 to {most:,} values")
-        if kind != "csv" and (matrix.dtype.kind not in "biuf" or not np.all(np.isfinite(matrix))):
-            raise entry.error(f"{path}: expected a matrix of finite real numbers")
+        floats = matrix.astype(float) if kind == "csv" or matrix.dtype.kind in "biuf" else np.array(np.nan)
+        if np.isnan(floats).any() or (finite and np.isinf(floats).any()):
+            raise entry.error(f"{path}: expected a matrix of {'finite ' * finite}real numbers")
+        parse = Real.parse if kind == "csv" else _binary
         with entry.blamed():
-            exact = [Real.parse(x) if kind == "csv" else _binary(x) for x in matrix.flat]
+            exact = [parse(x) if math.isfinite(float(x)) else float(x) for x in matrix.flat]
         return np.array(exact, dtype=object).reshape(matrix.shape)
 
 
@@ -110,6 +125,10 @@ def _binary(number: Any) -> Real:
     """Exactly as a file stores it, also where it has more bits than float64."""
     top, bottom = number.as_integer_ratio() if isinstance(number, np.floating) else (int(number), 1)
     return Real.of(float(number)) if float(number).as_integer_ratio() == (top, bottom) else Real.ratio(top, bottom)
+
+
+def names_a_file(entry: Entry) -> bool:
+    return entry.is_text and _FILE.fullmatch(entry.text()) is not None
 
 
 def is_vector(cells: Array, length: int) -> bool:

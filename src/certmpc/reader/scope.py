@@ -29,34 +29,34 @@ class Scope:
         self.algebra = algebra
         self.values: dict[str, Affine] = {}
         self.tables: dict[str, Table] = {}
-        self._owners: dict[str, Entry] = {}
+        self.owners: dict[str, Entry] = {}
         self._table_names: list[str] = []  # claimed, and in `tables` once they are defined
 
     def claim(self, members: dict[str, Entry]) -> None:
         """Reserve names, before any is defined, so that a user's `pi` is never read as the built-in one."""
         for name, entry in members.items():
             check_name(name, entry)
-            if name in self._owners:
-                raise entry.error(f"the name is already used by {self._owners[name].key}")
-            self._owners[name] = entry
+            if name in self.owners:
+                raise entry.error(f"the name is already used by {self.owners[name].key}")
+            self.owners[name] = entry
             if entry.key == f"tables.{name}":
                 self._table_names.append(name)
 
     def is_claimed(self, name: str) -> bool:
-        return name in self._owners
+        return name in self.owners
 
     def define(self, members: dict[str, Entry]) -> None:
         """Evaluate claimed names in order, each from those above it."""
         for name, entry in members.items():
             with entry.blamed():
-                early = [n for n in self._parse(entry).names() if n in members and n not in self.values]
+                early = [n for n in self.parse(entry).names() if n in members and n not in self.values]
                 if early:
                     raise ExpressionError(self._why_too_early(name, early[0], members))
             self.values[name] = self.form(entry)
 
     def form(self, entry: Entry) -> Affine:
         with entry.blamed():
-            value: Affine = self._parse(entry).evaluate(self._numeral, self._value, self._call)
+            value: Affine = self.parse(entry).evaluate(self._numeral, self._value, self._call)
             return value
 
     def number(self, entry: Entry) -> float:
@@ -92,7 +92,7 @@ class Scope:
 
     def infinity(self, entry: Entry) -> float | None:
         match = _INFINITY.fullmatch(entry.text())
-        if match and entry.text().lstrip("+- ") not in self._owners:
+        if match and entry.text().lstrip("+- ") not in self.owners:
             return -math.inf if match[1] == "-" else math.inf
         return None
 
@@ -120,7 +120,7 @@ class Scope:
             raise entry.error("a range is sampled, so both its ends must be finite")
         return float(low), float(high)
 
-    def _parse(self, entry: Entry) -> Expression:
+    def parse(self, entry: Entry) -> Expression:
         return parse(entry.text(), self._table_names)
 
     def _numeral(self, text: str) -> Affine:
@@ -131,17 +131,17 @@ class Scope:
             return self.values[name]
         if name in self._table_names:
             raise ExpressionError(f"'{name}' is a table; say where to read it, as in {name}(v)")
-        if name in self._owners:
-            raise ExpressionError(f"'{name}' ({self._owners[name].key}) is not a constant")
+        if name in self.owners:
+            raise ExpressionError(f"'{name}' ({self.owners[name].key}) is not a constant")
         if name == "pi":
             return self.algebra.number(Real.pi())
-        raise ExpressionError(f"undefined name '{name}'{suggestion(name, self._owners)}")
+        raise ExpressionError(f"undefined name '{name}'{suggestion(name, self.owners)}")
 
     def _call(self, function: str, argument: Affine, other: Affine | None = None) -> Affine:
         if function in self._table_names:
             return self._read_table(function, argument)
-        if function in self._owners:
-            raise ExpressionError(f"'{function}' is your own name here ({self._owners[function].key})")
+        if function in self.owners:
+            raise ExpressionError(f"'{function}' is your own name here ({self.owners[function].key})")
         return argument.apply(function) if other is None else self.algebra.extreme(function, argument, other)
 
     def _read_table(self, name: str, argument: Affine) -> Affine:
@@ -163,7 +163,7 @@ class Scope:
         for path in paths:
             if path[-1] == name:
                 return f"circular definition: {' -> '.join(path)}"
-            fresh = [n for n in self._parse(members[path[-1]]).names() if n in members and n not in seen]
+            fresh = [n for n in self.parse(members[path[-1]]).names() if n in members and n not in seen]
             seen.update(fresh)
             paths += [[*path, following] for following in fresh]
         return f"'{used}' is used above its definition; move it up"

@@ -34,6 +34,13 @@ Counts: TypeAlias = Annotated[
     Sequence[_Scalar] | Array,
     Schema(type="array", minItems=1, items={"type": ["integer", "string"], "minimum": 1}),
 ]
+Wholes: TypeAlias = Annotated[
+    Sequence[_Scalar] | Array,
+    Schema(type="array", minItems=1, items={"type": ["integer", "string"], "minimum": 0}),
+]
+Values: TypeAlias = Annotated[
+    Sequence[_Scalar] | Array, Schema(type="array", minItems=1, items={"type": _NUMBER, "minLength": 1})
+]
 Range: TypeAlias = Annotated[
     _Pair,
     Schema(type="array", minItems=2, maxItems=2, items={"type": _NUMBER, "minLength": 1}),
@@ -47,6 +54,11 @@ Matrix: TypeAlias = Annotated[
     _Scalar | Array | PathLike[str] | Sequence["Matrix"],
     "A list of rows, a flat list for one row or column, or a file: plant.mat:A, plant.npz:A or A.csv.",
     Schema(type=[*_NUMBER, "array"], items={"$ref": "#/definitions/matrix"}),
+]
+RowLimits: TypeAlias = Annotated[
+    Sequence[Matrix | _Pair | None] | Array | PathLike[str] | str,
+    "Numbers or signal expressions; a missing one is null, .inf or -.inf.",
+    Schema(type=["array", "string"], minItems=2, maxItems=2, items={"type": [*_NUMBER, "array", "null"]}),
 ]
 Label: TypeAlias = Annotated[str, Schema(type=["string", "number"])]
 Name: TypeAlias = Annotated[

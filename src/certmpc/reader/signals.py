@@ -7,12 +7,15 @@ from typing import TypeAlias
 
 from certmpc import limits
 from certmpc.algebra.affine import Affine
+from certmpc.algebra.exact_values import exact_entries
 from certmpc.algebra.real import Real
 from certmpc.io.document import Entry
-from certmpc.model.problem import SIDES, Input, Signal
+from certmpc.model.problem import SIDES, Around, Input, Signal
 from certmpc.reader.declaration import read_keys
-from certmpc.reader.keys import InputKeys, SignalKeys
+from certmpc.reader.keys import InputKeys, SignalKeys, StateKeys
+from certmpc.reader.present import PresentScope, range_of
 from certmpc.reader.scope import Scope
+from certmpc.reader.steps import read_steps
 
 Limit: TypeAlias = float | Affine  # a Real, an infinite float for a missing limit, or a signal expression
 
@@ -29,14 +32,39 @@ class StatedInput:
 class SignalReader:
     """`decided` names the states and the inputs, which a signal expression cannot use."""
 
-    def __init__(self, scope: Scope, decided: Collection[str]) -> None:
-        self.scope, self.decided = scope, decided
+    def __init__(self, scope: Scope, decided: Collection[str], present: PresentScope) -> None:
+        self.scope = scope
+        self.decided = decided
+        self.present = present
+        self.states: list[Signal] = []  # those that have been read
+        self.middles: dict[str, Real] = {}  # of each range, exactly
+
+    def state(self, name: str, entry: Entry) -> Signal:
+        self.states.append(self.signal(name, entry, StateKeys))
+        return self.states[-1]
 
     def signal(self, name: str, entry: Entry, keys: type = SignalKeys) -> Signal:
         fields = read_keys(entry, keys)
         preview = "preview" in fields and fields["preview"].flag()
         change = self.scope.not_negative(fields["change"]) if "change" in fields else None
-        return Signal(name, *self.scope.range(fields["range"]), preview, _unit(fields), change)
+        if "values" in fields:
+            if not fields["values"].items():
+                raise fields["values"].error("at least one is needed")
+            exact = sorted(map(self.scope.exact, fields["values"].items()))
+            self.middles[name] = Real.of((exact[0] + exact[-1]) / 2)
+            values = tuple(dict.fromkeys(map(float, exact)))
+            return Signal(name, values[0], values[-1], preview, _unit(fields), values=values)
+        low, high = self.scope.range(fields["range"])
+        self.middles[name] = Real.of(sum(self.scope.bounds(fields["range"])) / 2)
+        if "around" not in fields:
+            return Signal(name, low, high, preview, _unit(fields), change)
+        centre = self.present.program(fields["around"])
+        if max(centre.variables(), default=-1) >= len(self.states):
+            raise fields["around"].error("a state can be sampled only around the states above it")
+        least, most = range_of(centre, self.states, fields["around"])
+        with fields["around"].blamed():
+            self.middles[name] += exact_entries(centre, dict(enumerate(self.middles[s.name] for s in self.states)))[0]
+        return Signal(name, least + low, most + high, preview, _unit(fields), change, around=Around(centre, low, high))
 
     def input(self, name: str, entry: Entry, has_rate_cost: bool, blocks: Sequence[int]) -> StatedInput:
         fields = read_keys(entry, InputKeys)
@@ -56,7 +84,13 @@ class SignalReader:
         names = [f"{name}_prev" + f"_{j}" * (j > 1) for j in range(1, count + 1)]
         past = tuple(Signal(earlier, low, high, unit=_unit(fields)) for earlier in names)
         target = self.expression(fields["target"]) if "target" in fields else self.scope.algebra.number(0.0)
-        described = Input(name, lower, upper, down, up, tuple(varying), past, delay, _unit(fields))
+        steps = read_steps(fields.get("steps"), self.scope, sum(blocks))
+        if steps is not None and 0 not in steps:
+            raise fields["steps"].error(
+                "it must include 0, since an input's own bounds hold for every input that is applied; "
+                "a limit on later steps alone goes under 'constraints'"
+            )
+        described = Input(name, lower, upper, down, up, tuple(varying), past, delay, _unit(fields), steps)
         return StatedInput(described, list(varying.values()), target)
 
     def expression(self, entry: Entry) -> Affine:
@@ -73,14 +107,7 @@ class SignalReader:
         if entry is None:
             return -math.inf, math.inf
         first, second = self.scope.pair(entry)
-        lower, upper = self._limit(first, -math.inf), self._limit(second, math.inf)
-        if isinstance(lower, float) and isinstance(upper, float):
-            return self.scope.bounds(entry)
-        if lower == math.inf or upper == -math.inf:
-            raise entry.error("reversed bounds: nothing lies beyond infinity")
-        if isinstance(lower, Affine) and isinstance(upper, Affine) and ((upper - lower).value or 0.0) < 0:
-            raise entry.error("reversed bounds: the lower one is always above the upper one")
-        return lower, upper
+        return in_order(self.limit(first, -math.inf), self.limit(second, math.inf), entry)
 
     def _rate(self, entry: Entry | None) -> tuple[Limit, Limit]:
         if entry is None or entry.is_list:
@@ -88,15 +115,26 @@ class SignalReader:
             if entry is not None and isinstance(down, float) and down == up:
                 raise entry.error("down and up are equal, which leaves the input no freedom")
             return down, up
-        rate = self._limit(entry, math.inf)
+        rate = self.limit(entry, math.inf)
         if isinstance(rate, float) and rate <= 0:
             raise entry.error(f"must be positive, found {rate:g}")
         return -rate, rate
 
-    def _limit(self, entry: Entry, missing: float) -> Limit:
+    def limit(self, entry: Entry, missing: float) -> Limit:
         if entry.is_empty or self.scope.infinity(entry) or self.expression(entry).value is not None:
             return self.scope.bound(entry, missing)
         return self.expression(entry)
+
+
+def in_order(lower: Limit, upper: Limit, entry: Entry, where: str = "") -> tuple[Limit, Limit]:
+    if isinstance(lower, float) and isinstance(upper, float):
+        if lower > upper or lower == math.inf or upper == -math.inf:
+            raise entry.error(f"reversed bounds{where}: nothing lies from {lower:g} up to {upper:g}")
+    elif lower == math.inf or upper == -math.inf:
+        raise entry.error(f"reversed bounds{where}: nothing lies beyond infinity")
+    elif isinstance(lower, Affine) and isinstance(upper, Affine) and ((upper - lower).value or 0.0) < 0:
+        raise entry.error(f"reversed bounds{where}: the lower one is always above the upper one")
+    return lower, upper
 
 
 def _constant_ends(lower: Limit, upper: Limit) -> tuple[float, float]:

@@ -39,6 +39,8 @@ def check_convex(problem: Problem, entry: Entry) -> None:
     points = np.vstack([low, high, (low + high) / 2, np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))])
     coefficients, nu = problem.coefficients.at(problem.split(points).scheduling), problem.n_inputs
     weights = problem.effort.weight.at(coefficients[:, 0])
+    if problem.derived and problem.effort.weight.scheduled:  # the step's index may make it vanish later
+        weights = np.concatenate([weights, problem.effort.weight.at(coefficients[2])])
     if all(is_definite(weight[:nu, :nu] + weight[nu:, nu:]) for weight in weights):
         return
     with np.errstate(all="ignore"):

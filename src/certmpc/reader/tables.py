@@ -4,7 +4,7 @@ import numpy as np
 
 from certmpc import limits
 from certmpc.algebra.expression import FUNCTIONS
-from certmpc.algebra.interpolation import Table, check_points
+from certmpc.algebra.interpolation import Table, rising_order
 from certmpc.io.document import Entry
 from certmpc.reader.declaration import read_keys
 from certmpc.reader.keys import TableKeys
@@ -25,11 +25,11 @@ def define_tables(members: dict[str, Entry], matrices: MatrixReader) -> None:
         if len(points) < 2:
             raise fields["at"].error(f"a table needs at least 2 points, found {len(points)}")
         with fields["at"].blamed():
-            check_points(points)
+            order = rising_order(points)
         if len(values) != len(points):
             raise fields["values"].error(f"wrong shape: {len(values):,} values for the {len(points):,} points of 'at'")
         with fields["values"].blamed():
-            matrices.scope.tables[name] = Table.of([points], np.array(values, dtype=object))
+            matrices.scope.tables[name] = Table.of([points[order]], np.array(values[order], dtype=object))
 
 
 def _numbers(entry: Entry, matrices: MatrixReader) -> list[float]:

@@ -54,7 +54,7 @@ class _Loop:
         for i, state in enumerate(problem.states):
             truth, limits = self.trace.states[:, i], []
             for c, value, pattern in zip(problem.constraints, values.T, problem.constraint_map.pattern, strict=True):
-                if c.label == f"{state.name} bounds":
+                if c.label == f"{state.name} bounds" and c.holds_at(0):
                     # The row is the state less the part of its limit that varies.
                     varying = truth[1:] - value - c.shift if pattern.sum() > 1 else np.zeros(self.count)
                     limits += [np.append(varying[0], varying) + limit for limit in (c.lower, c.upper)]

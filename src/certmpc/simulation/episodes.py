@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.data.sampling import uniform_points
+from certmpc.data.sampling import all_placed, drawn_range, uniform_points
 from certmpc.exact.solver import solve
 from certmpc.model.problem import Parameters, Problem, Signal
 from certmpc.simulation.loop import LoopTrace
@@ -44,15 +44,18 @@ class Episodes:
             yield [self._varied(random) if own else next(fresh) for own in follows]
 
     def _random(self, count: int, random: np.random.Generator) -> list[Episode]:
-        """References and disturbances step, and the scheduling sweeps."""
+        """References and disturbances step, and the scheduling sweeps. `around` refers to the first state."""
         problem, horizon = self.problem, self.problem.horizon
-        scheduling = self._signals(problem.scheduling, count, random, sweeps=True)
-        disturbance, reference = (self._signals(s, count, random) for s in (problem.disturbances, problem.references))
+        groups = problem.scheduling, problem.disturbances, problem.references
+        levels = [self._signals(group, count, random, sweeps=i == 0) for i, group in enumerate(groups)]
+        scheduling, disturbance, reference = courses = [values.copy() for values in levels]
         state, previous = np.empty((count, problem.n_states)), np.empty((count, problem.n_inputs))
         left = np.arange(count)
         for _ in range(_REDRAWS):
             drawn = problem.split(uniform_points(problem, len(left), random))
             state[left], previous[left] = drawn.state, drawn.previous
+            for group, values, course in zip(groups, levels, courses, strict=True):
+                course[left] = all_placed(group, values[left], state[left, None])
             signals = scheduling[left, :horizon], disturbance[left, :horizon], reference[left, 1 : horizon + 1]
             past = np.repeat(previous[left, None], problem.memory, axis=1)
             left = left[~solve(problem, problem.join(Parameters(state[left], *signals, past))).feasible]
@@ -62,13 +65,13 @@ class Episodes:
     def _signals(
         self, signals: tuple[Signal, ...], count: int, random: np.random.Generator, sweeps: bool = False
     ) -> Array:
-        """(count, time, signals)"""
+        """(count, time, signals), not yet `placed`."""
         time = np.arange(self.steps + self.problem.horizon + 1)
         values = np.empty((count, len(time), len(signals)))
         for own in values:
             for j, signal in enumerate(signals):
                 knots = np.append(0.0, np.cumsum(random.uniform(1 / _KNOTS, 0.5, _KNOTS))) * self.steps
-                levels = random.uniform(signal.low, signal.high, _KNOTS + 1)
+                levels = random.uniform(*drawn_range(signal), _KNOTS + 1)
                 held = levels[np.searchsorted(knots, time, side="right") - 1]
                 own[:, j] = np.interp(time, knots, levels) if sweeps else held
         return within_change(signals, values)
@@ -80,12 +83,18 @@ class Episodes:
         scenario, steps = trace.scenario, min(self.steps, trace.scenario.steps)
         first = int(random.integers(max(len(trace.points) - steps, 0), endpoint=True))
         stretch = slice(first, first + steps + problem.horizon + 1)
+        groups = problem.disturbances, problem.references
         disturbance, reference = (
-            values[0] + (values[stretch] - values[0]) * random.normal(1.0, _SIGNAL_NOISE, values.shape[1])
-            for values in (scenario.disturbance, scenario.reference)
+            values[0] + (values[stretch] - values[0]) * random.normal(1.0, _SIGNAL_NOISE * _continuous(signals))
+            for signals, values in zip(groups, (scenario.disturbance, scenario.reference), strict=True)
         )
-        widths = np.ptp(problem.ranges[:, : problem.n_states], axis=0)
+        widths = np.ptp(problem.ranges[:, : problem.n_states], axis=0) * _continuous(problem.states)
         state = trace.states[first] + random.normal(0.0, _START_NOISE * widths)
         previous = trace.steps.u[first - 1] if first else scenario.previous
         signals = scenario.scheduling[stretch], disturbance, reference
         return Episode(scenario.name, steps, state, previous, *signals, scenario.plant, int(random.integers(2**62)))
+
+
+def _continuous(signals: Sequence[Signal]) -> Array:
+    """Which may get noise: those that are not kept to some `values`."""
+    return np.array([not signal.values for signal in signals], dtype=bool)

@@ -135,10 +135,11 @@ def _stacks(problem: Problem, trace: LoopTrace) -> tuple[Array, Array]:
 
 
 def _excess(problem: Problem, coefficients: Array, stacks: Array) -> Array:
-    """(N, path constraints): how far each is beyond its nearer limit."""
+    """(N, path constraints): how far each is beyond its nearer limit. The plant need keep only those of step 0."""
     path = problem.constraints[: problem.n_path_constraints]
     values = problem.constraint_map.times(coefficients, stacks)[:, : len(path)] + [c.shift for c in path]
-    return np.asarray(np.maximum([c.lower for c in path] - values, values - [c.upper for c in path]))
+    excess = np.maximum([c.lower for c in path] - values, values - [c.upper for c in path])
+    return np.where(np.array([c.holds_at(0) for c in path], dtype=bool), excess, -np.inf)
 
 
 def _finite(values: Array) -> Array:

@@ -73,7 +73,7 @@ def describe_distances(distances: Iterable[Mapping[str, Any]]) -> str:
 
 def largest_pole(problem: Problem) -> float:
     """Of the loop of exact MPC without its limits, with the scheduling frozen at corners and middles of its ranges."""
-    grid = itertools.product(*((s.low, (s.low + s.high) / 2, s.high) for s in problem.scheduling))
+    grid = itertools.product(*((s.low, (s.low + s.high) / 2, s.high) for s in problem.all_scheduling))
     return max(_pole(problem, np.array(q)) for q in itertools.islice(grid, _MOST_CORNERS))
 
 

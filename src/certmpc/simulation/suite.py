@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.data.sampling import SCENARIOS
+from certmpc.data.sampling import SCENARIOS, all_placed, drawn_range, placed
 from certmpc.data.scenarios import Scenario, load_scenarios
 from certmpc.exact.solver import solve
 from certmpc.model.problem import Problem, Signal
@@ -60,9 +60,15 @@ def _default(problem: Problem, name: str, size: float) -> Scenario:
 
     def toward_ends(signals: tuple[Signal, ...], share: Array) -> Array:
         """From rest toward the high end, or toward the low one for a negative share."""
-        low, high = np.array([s.low for s in signals]), np.array([s.high for s in signals])
+        low, high = np.array([drawn_range(s) for s in signals]).reshape(-1, 2).T
         rest = np.where((low <= 0) & (high >= 0), 0.0, (low + high) / 2)
         return np.asarray(rest + size * np.abs(share) * (np.where(share > 0, high, low) - rest))
+
+    def first_states(share: Array) -> Array:
+        states = toward_ends(problem.states, share)
+        for i, signal in enumerate(problem.states):
+            states[..., i] = placed(signal, states[..., i], states)
+        return states
 
     def stepped(signals: tuple[Signal, ...], delay: float) -> Array:
         level = np.select([time < 0.05 + delay, time < 0.35 + delay, time < 0.65 + delay], [0.0, 1.0, -1.0], 0.5)
@@ -70,14 +76,19 @@ def _default(problem: Problem, name: str, size: float) -> Scenario:
 
     moving = name == "tracking"
     position = np.minimum(time, 1.0) if moving else np.full_like(time, 0.5)
-    scheduling = [s.low for s in problem.scheduling] + position * [s.high - s.low for s in problem.scheduling]
-    scheduling = within_change(problem.scheduling, scheduling)
+    low, high = np.array([drawn_range(s) for s in problem.scheduling]).reshape(-1, 2).T
+    scheduling = within_change(problem.scheduling, low + position * (high - low))
     disturbance, reference = stepped(problem.disturbances, 0.15), stepped(problem.references, 0.0)
     previous = np.clip(problem.origin[problem.stack["u"]], *np.transpose([(u.lower, u.upper) for u in problem.inputs]))
 
     corners = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, problem.n_states))
-    held = (np.tile(values, (_CORNERS, 1)) for values in (scheduling[0], disturbance[0], reference[0], previous))
-    costs = solve(problem, problem.join(problem.held(toward_ends(problem.states, corners), *held))).cost
+    groups = [(problem.scheduling, scheduling), (problem.disturbances, disturbance), (problem.references, reference)]
+    states = first_states(corners)
+    held = [all_placed(signals, np.tile(values[0], (_CORNERS, 1)), states) for signals, values in groups]
+    held.append(np.tile(previous, (_CORNERS, 1)))
+    costs = solve(problem, problem.join(problem.held(states, *held))).cost
     corner = corners[np.argmax(np.where(np.isfinite(costs), costs.astype(np.float32), -np.inf))]
     share = corner if not moving else 0 * corner if problem.references else -corner
-    return Scenario(name, _STEPS, toward_ends(problem.states, share), previous, scheduling, disturbance, reference)
+    state = first_states(share)
+    scheduling, disturbance, reference = (all_placed(signals, values, state) for signals, values in groups)
+    return Scenario(name, _STEPS, state, previous, scheduling, disturbance, reference)

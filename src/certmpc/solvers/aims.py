@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.ctext.syntax import plus
+from certmpc.ctext.syntax import among, literal, plus
 from certmpc.model.problem import Problem
+from certmpc.model.qp import apply
 from certmpc.solvers.condensing import row_origins, typical_qp
 
 _UNMOVED = 1e-40  # the coupling of a row that no input moves
+_FAR = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,23 @@ class RowEntry:
 
 
 def aimed_limits(problem: Problem, inward: Array) -> tuple[Array, Array]:
-    """(m,) each. A limit that is missing or varies is infinite."""
+    """(m,) each. A limit that is missing or varies is infinite, and one that is lifted is out of reach."""
+    rows = problem.rows
     origins = row_origins(problem)
-    return problem.rows.lower - origins + inward, problem.rows.upper - origins - inward
+    lower = rows.lower - origins + inward
+    upper = rows.upper - origins - inward
+    if rows.lifted.any():
+        far = _out_of_reach(problem)
+        return np.where(rows.lifted, -far, lower), np.where(rows.lifted, far, upper)
+    return lower, upper
+
+
+def _out_of_reach(problem: Problem) -> Array:
+    """(m,): a size that each row's value stays far below. An interior-point method needs its limits finite."""
+    qp = typical_qp(problem)
+    unconstrained = apply(qp.normals, -np.linalg.solve(qp.hessian, qp.gradient[..., None])[..., 0])
+    typical = (np.abs(qp.offset) + np.abs(unconstrained)).max(axis=0) + np.abs(row_origins(problem))
+    return np.asarray(_FAR * (typical + math.sqrt(problem.t_max) * row_scales(problem)))
 
 
 def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:
@@ -43,6 +59,9 @@ def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:
         end, value = "lower" if side in ("lower", "down") else "upper", f"limits[{number}].clip"
         if side in ("lower", "upper"):
             origin = problem.origin[problem.stack["u"]][i]
+            if (test := among(problem.bounded_moves(i), "move")) is not None:
+                far = _out_of_reach(problem)[i : problem.n_free : problem.n_inputs].max()
+                value = f"(({test}) ? {value} : {literal(origin + (far if side == 'upper' else -far))})"
             found.append(VaryingLimit(f"(move * N_INPUTS) + {i}", end, plus(value, -origin)))
         else:
             place = problem.rated.index(i)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from certmpc.checker.sources import Checker
 from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, symbols
-from certmpc.ctext.syntax import at_least, at_most, comment, literal, plus
+from certmpc.ctext.syntax import among, at_least, at_most, comment, literal, plus
 from certmpc.data.softened import soften
 from certmpc.model.problem import Problem
 from certmpc.solvers.interior.form import StageForm, in_c
@@ -25,6 +25,7 @@ class Clamp:
     count: int
     low: str
     high: str
+    is_state: bool
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,14 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     clamps = [
         Clamp(
             signal.name,
-            int(problem.layout.scheduling[0, i]),
+            int(problem.scheduling_columns[0, i]),
             problem.horizon if signal.preview else 1,
             at_least(float(checker.domain.ends[0, i])),
             at_most(float(checker.domain.ends[1, i])),
+            is_state=signal in problem.derived,
         )
-        for i, signal in enumerate(problem.scheduling)
-        if i in problem.coefficients.variables()
+        for i, signal in enumerate(problem.all_scheduling)
+        if i in problem.coefficients.variables() and problem.scheduling_columns[0, i] >= 0
     ]
     return SolverView(
         method=replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True),
@@ -84,7 +86,8 @@ def _breaches(checker: Checker, soft: Problem, block: StraightLine) -> str:
             limit = room + sign * ((constraint.upper if sign > 0 else constraint.lower) - constraint.shift)
             excess = plus(block.expression(value if sign > 0 else -value), -limit)
             term = f"{penalty} * {soft.name}_max({excess}, 0.0f)"
-            term = f"(k == (HORIZON - 1)) ? ({term}) : 0.0f" if constraint.terminal else term
+            when = "k == (HORIZON - 1)" if constraint.terminal else among(constraint.steps, "k")
+            term = f"({when}) ? ({term}) : 0.0f" if when else term
             block.line(f"paid += {term}; /* {comment(row.label)} */")
     return block.text()
 

@@ -51,7 +51,7 @@ def lqr_source(problem: Problem, alone: bool = False) -> dict[str, str]:
     kept[: problem.n_states] = kept[-1] = True
     axes = [
         GridAxis(int(column), s.low, gains.cells / (s.high - s.low) if s.high > s.low else 0.0)
-        for s, column in zip(problem.scheduling[: gains.gridded], problem.layout.scheduling[0], strict=False)
+        for s, column in zip(problem.all_scheduling[: gains.gridded], problem.scheduling_columns[0], strict=False)
     ]
     table = gains.table[:, :, kept].swapaxes(1, 2)
     view = LqrView(alone, problem.n_inputs, columns[kept[:-1]], table, gains.cells, axes)

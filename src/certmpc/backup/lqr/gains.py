@@ -33,12 +33,13 @@ def gain_columns(problem: Problem) -> Array:
 
 
 def lqr_gains(problem: Problem) -> Gains:
-    gridded = 0 if problem.affine else min(len(problem.scheduling), 3)
+    has_column = problem.scheduling_columns[0] >= 0  # the step's index has none, and is taken as 0
+    gridded = 0 if problem.affine else min(int(has_column.sum()), 3)
     cells = min(_MOST_CELLS, int(_MOST_GAINS ** (1 / max(gridded, 1)) + 1e-9))
-    counts = [cells if i < gridded else 1 for i in range(len(problem.scheduling))]
+    counts = [cells if i < gridded else 1 for i in range(len(has_column))]
     centres = [
-        signal.low + (signal.high - signal.low) * (np.arange(count) + 0.5) / count
-        for signal, count in zip(problem.scheduling, counts, strict=True)
+        signal.low + (signal.high - signal.low) * (np.arange(count) + 0.5) / count * varies
+        for signal, count, varies in zip(problem.all_scheduling, counts, has_column, strict=True)
     ]
     return Gains(np.array([_gain(problem, np.array(q)) for q in itertools.product(*centres)]), cells, gridded)
 

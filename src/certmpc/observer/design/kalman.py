@@ -29,7 +29,7 @@ class Kalman:
 
     def __init__(self, problem: Problem, model: FilterModel, entry: Entry, detectable: bool) -> None:
         self.problem, self.model, self.entry, self.detectable = problem, model, entry, detectable
-        self.region, self.variables = Region.of(problem.scheduling), model.variables
+        self.region, self.variables = Region.of(problem.all_scheduling), model.variables
         self.middle = (self.region.low + self.region.high) / 2
         self.affordable = max(16, int(_WORK / len(model.names) ** 3))
 
@@ -149,7 +149,7 @@ class Kalman:
     def _remark(self, table: Tabulated, kept: float, samples: Array) -> None:
         problem, count = self.problem, len(self.model.sensor_noise)
         axes = (
-            f"{len(p)} values of {problem.scheduling[i].name}"
+            f"{len(p)} values of {problem.all_scheduling[i].name}"
             for i, p in zip(table.variables, table.points, strict=True)
         )
         grid = f", with gains at {' x '.join(axes)}" if table.variables else ""

@@ -16,6 +16,7 @@ def observed(reader: FileReader, reading: Reading) -> Problem:
     entry = reader.top["observer"]
     outputs = reader.outputs()
     section = ObserverReader(entry, reader.scope, problem, outputs)
+    reader.scheduling.refuse_step_index(section.forms, section.fields["measurements"])
     design = section.design(reading.next_states)
     if design.unknown and section.offset_free:
         targets = [member.members().get("target") for member in reader.sections["inputs"].values()]
@@ -25,5 +26,5 @@ def observed(reader: FileReader, reading: Reading) -> Problem:
             by_lqr=reader.cost.by_lqr,
         )
         problem = Targets(problem, written).applied(reading.lowering, entry)
-        check_defined(problem.coefficients, problem.scheduling, entry)
+        check_defined(problem.coefficients, problem.all_scheduling, entry)
     return replace(problem, observer=design)

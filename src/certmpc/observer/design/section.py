@@ -46,11 +46,11 @@ class ObserverReader:
             problem.inputs,
             problem.disturbances,
             problem.references,
-            problem.scheduling,
+            problem.all_scheduling,
         )
         dynamics = lowering.dynamics(next_states, self.entry)
         sensors = lowering.linear_map([lowering.present(form) for form in self.forms], section)
-        check_defined(lowering.coefficients, problem.scheduling, section)
+        check_defined(lowering.coefficients, problem.all_scheduling, section)
 
         names = (*self.states, *self.drifts)
         signals = {signal.name: (i, signal) for i, signal in enumerate(problem.states)}

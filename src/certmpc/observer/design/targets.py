@@ -34,14 +34,14 @@ class Targets:
 
     def __init__(self, problem: Problem, written: Written) -> None:
         outputs, by_lqr = list(written.outputs), written.by_lqr
-        self.problem, self.by_lqr, self.region = problem, by_lqr, Region.of(problem.scheduling)
+        self.problem, self.by_lqr, self.region = problem, by_lqr, Region.of(problem.all_scheduling)
         self.names = [*outputs, *(entry.name for entry in problem.inputs)]
         self.maps = [problem.tracking.errors, problem.effort.errors[: problem.n_inputs]]
         self.maps += [problem.terminal_tracking.errors] * by_lqr
         slots = np.concatenate([matrix.slots.ravel() for matrix in (problem.dynamics, *self.maps)])
         self.variables = problem.coefficients.variables(slots[slots >= 0].tolist())
         middle = (self.region.low + self.region.high) / 2
-        self.samples = np.vstack([middle, self.region.inside()[: _SAMPLES * bool(problem.scheduling)]])
+        self.samples = np.vstack([middle, self.region.inside()[: _SAMPLES * bool(problem.all_scheduling)]])
         self.steady = steady = SteadyStates(problem, self.samples, written)
         self.outputs, self.inputs = slice(0, len(outputs)), slice(len(outputs), len(self.names))
 

@@ -30,7 +30,7 @@ class Polish(DensePolicy):
     starts_from_network = False
 
     def objection(self, problem: Problem, dual: str) -> str | None:
-        bounded = all(math.isfinite(entry.upper - entry.lower) for entry in problem.inputs)
+        bounded = all(math.isfinite(entry.upper - entry.lower) and entry.steps is None for entry in problem.inputs)
         even = all(entry.down == -entry.up for entry in problem.inputs) and not problem.varying_limits
         simple = not problem.constraints and problem.n_moves == problem.horizon
         if bounded and even and simple and len(problem.rated) in (0, problem.n_inputs):
