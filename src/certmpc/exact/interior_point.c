@@ -18,6 +18,7 @@
 #define LEAST_MARGIN 1e-6 /* far enough for rounding not to reach the boundary */
 #define NEARLY 1e-11   /* of the cost: the complementarity from which on a proof is tried */
 #define BINDING 1e-10  /* of its terms: a row further inside than this gets the multiplier 0 */
+#define PROJECTIONS 3  /* of a ray; each wins back the digits that cancelled in the one before */
 #define STRAY 1e-9     /* of the largest: a multiplier that does not grow with a ray */
 
 /* Two variables that are not negative, and whose product goes to 0. */
@@ -180,6 +181,26 @@ static mask has_diverged(Work *w, Interior *interior)
     return proves_infeasible(w, w->multiplier) | proves_infeasible(w, interior->ray);
 }
 
+/* An input without bounds must drop out of a ray to the last digits, and the steps stall long before it does. So
+ * project the multipliers onto those whose forces cancel, in the metric of Newton's system as just factorised. */
+static mask has_projected_ray(Work *w, Interior *interior)
+{
+    mask proved = 0;
+    for (int i = 0; i < w->m; i++) interior->ray[i] = is_soft(w, i) ? (real)0 : w->multiplier[i];
+    for (int round = 0; round < PROJECTIONS; round++) {
+        clear(w->force, w->n);
+        for (int i = 0; i < w->m; i++) add_row(w, w->constraints + i, interior->ray[i], w->force);
+        newton_step(w, &interior->factor, false);
+        for (int i = 0; i < w->m; i++) {
+            if (is_soft(w, i)) continue;
+            real entry = interior->ray[i] + interior->row_weight[i] * row_times(w, w->constraints + i, w->step);
+            interior->ray[i] = is_finite(entry > 0 ? w->upper[i] : w->lower[i]) ? entry : 0;
+        }
+        proved |= proves_infeasible(w, interior->ray);
+    }
+    return proved;
+}
+
 /* With its own variables eliminated, a side is a weight on its row. */
 static void weigh_rows(const Work *w, Interior *interior)
 {
@@ -287,6 +308,12 @@ static void follow_central_path(Work *w, Interior *interior)
         evaluate(w);
         weigh_rows(w, interior);
         factorise(w, &interior->factor, interior->row_weight);
+        mask stalling = going & (short_steps > 0);
+        if (interior->may_conflict && any(stalling)) {
+            settle(w, stalling & has_projected_ray(w, interior), INFEASIBLE);
+            going &= w->open;
+            evaluate(w);
+        }
 
         /* Predict: the affine direction shows how much centring is needed. */
         real affine = find_direction(w, interior, 0, 0, 1);
