@@ -36,6 +36,7 @@ __all__ = [
     "Target",
     "UnboundedError",
     "build_image",
+    "choose_accuracy",
     "ecu",
     "export_fmu",
     "find_toolchain",
@@ -52,6 +53,7 @@ answer_to_old_names()
 
 if TYPE_CHECKING:
     from certmpc import ecu
+    from certmpc.advice.choice import choose_accuracy
     from certmpc.api.design import Check, Design
     from certmpc.api.simulation import Run, Simulation
     from certmpc.controller.probe import Probe

@@ -19,15 +19,21 @@ def init(directory: Path, problem: Path | None) -> None:
     say(f"made a project for {init_project(directory, problem)}; run `dvc repro` in {directory}")
 
 
-def check(problem: Path, epsilon: float | None) -> None:
+def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
     """Validate a problem file, describe it, and try the checker on exact solutions."""
     from certmpc.advice.survey import DEFAULT_EPSILON, SHARE_OF_EPSILON, survey
+    from certmpc.advice.writing import write_suggestions
     from certmpc.problem import load_problem
 
     if epsilon is not None and not 0 < epsilon < 1:
         raise InputError(f"--epsilon must lie between 0 and 1, found {epsilon:g}")
-    surveyed = survey(load_problem(problem), problem, SHARE_OF_EPSILON * (epsilon or DEFAULT_EPSILON))
-    say(surveyed.describe())
+    allowed = SHARE_OF_EPSILON * (epsilon or DEFAULT_EPSILON)
+    if write:
+        surveyed, done = write_suggestions(load_problem(problem), problem, allowed)
+        say(f"{surveyed.describe()}\n{done}")
+    else:
+        surveyed = survey(load_problem(problem), problem, allowed)
+        say(surveyed.describe())
     surveyed.require_reach()
 
 
@@ -239,7 +245,9 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     command(init, "directory").add_argument("--problem", type=Path, metavar="FILE", help="default: an example")
-    command(check, "problem").add_argument("--epsilon", type=float, help="as in params.yaml; default: 0.001")
+    checking = command(check, "problem")
+    checking.add_argument("--epsilon", type=float, help="as in params.yaml; default: 0.001")
+    checking.add_argument("--write", action="store_true", help="put its suggestions into the file; comments are kept")
     simulating = command(simulate, "problem")
     simulating.add_argument(
         "--scenarios",

@@ -16,6 +16,7 @@ ON_FIRST_USE = {
     "Target": "ecu.toolchain",
     "UnboundedError": "ecu.bound.operations",
     "build_image": "ecu.image",
+    "choose_accuracy": "advice.choice",
     "export_fmu": "export.fmu",
     "find_toolchain": "ecu.toolchain",
     "measure": "observer.sensors",

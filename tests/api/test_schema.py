@@ -132,7 +132,7 @@ def test_every_problem_in_the_repository_fits():
 def test_an_optional_key_may_be_empty(tmp_path):
     optional = SCHEMA["properties"].keys() - {"format", *SCHEMA["required"]}
     path = write_problem(
-        tmp_path, states={"x": {"range": [0, 1], "bounds": None, "soft": None}, "v": {"range": [0, 1]}}
+        tmp_path, t_max=None, states={"x": {"range": [0, 1], "bounds": None, "soft": None}, "v": {"range": [0, 1]}}
     )
     path.write_text(path.read_text() + "".join(f"{key}:\n" for key in optional))
     assert load_problem(path)

@@ -6,7 +6,7 @@ import re
 import pytest
 import yaml
 from projects import run_stages, tiny_project
-from support import CART, cart, uniform, untrained_sources, write_problem
+from support import cart, uniform, untrained_sources, write_problem
 from variants import plant
 
 from certmpc import InputError, solve
@@ -65,9 +65,9 @@ def test_check_names_the_cause_and_each_of_its_settings_works(tmp_path, capsys, 
         assert any(backup_rate(problem, plan) <= 2 * ALLOWED for plan in ("dual", "interior")), setting
 
 
-def test_the_t_max_that_the_table_suggests_is_within_reach(tmp_path):
+def test_the_suggested_t_max_is_within_reach(tmp_path):
     suggested = survey(cart(tmp_path, **EDGE), "file", ALLOWED).suggested_t_max
-    assert suggested > CART["t_max"]
+    assert suggested > EDGE["t_max"]
     assert survey(cart(tmp_path, **EDGE | {"t_max": suggested}), "file", ALLOWED).best.misses == 0
 
 

@@ -13,14 +13,14 @@ from certmpc.guarantee.referee import Referee
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import roll_out
 
-_TIGHTENINGS = (1.0, 2.0, 0.5, 4.0, 16.0)  # in the order of trying; the sweep tries these too
+_TIGHTENINGS = (1.0, 2.0, 4.0, 0.5, 16.0)  # in the order of trying; the sweep tries these too
 _BY_CHANCE = 0.02  # so unlikely must a count of misses be, at the allowed share, to stop a user
 
 
 @dataclass(frozen=True)
 class BestCase:
     """At feasible points: the gap of the exact solution (N,), infinite where it is not proved feasible, and
-    whether it is `missed`. Its hard constraints were tightened by the `tightening` that served best."""
+    whether it is `missed`. Its constraints were tightened by the `tightening` that served best."""
 
     checker: Checker
     points: Array
@@ -44,9 +44,14 @@ class BestCase:
 
     def rules_out(self, allowed: float) -> bool:
         """Whether it misses so often that a share of `allowed` is out of reach."""
-        from scipy.special import bdtrc
+        return is_over(self.misses, len(self.missed), allowed)
 
-        return self.misses > 0 and bool(bdtrc(self.misses - 1, len(self.missed), allowed) < _BY_CHANCE)
+
+def is_over(count: int, total: int, share: float) -> bool:
+    """Whether `count` of `total` points are too many to be chance, if the true share were `share`."""
+    from scipy.special import bdtrc
+
+    return count > 0 and bool(bdtrc(count - 1, total, share) < _BY_CHANCE)
 
 
 def best_case(problem: Problem, points: Array, solutions: Solutions) -> BestCase:
@@ -66,6 +71,7 @@ def best_case(problem: Problem, points: Array, solutions: Solutions) -> BestCase
         steps = referee(points, plans, multipliers, clip=True)
         missed = judge(problem, points, solutions.cost, steps).backup
         cases.append(BestCase(checker, points, solutions, steps.gap.astype(np.float64), missed, tightening))
-        if np.isfinite(steps.gap).all() and not (tightening == _TIGHTENINGS[0] and missed.any()):
+        gains = all(cases[-1].misses < earlier.misses for earlier in cases[:-1])
+        if np.isfinite(steps.gap).all() and not (gains and missed.any()):
             break
-    return min(cases, key=lambda case: case.misses)
+    return min(cases, key=lambda case: (case.misses, case.gaps.max()))

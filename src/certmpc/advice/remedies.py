@@ -8,20 +8,22 @@ import numpy as np
 
 from certmpc.advice.reach import BestCase, best_case
 from certmpc.arrays import Array
+from certmpc.checker.accuracy import sensitivities
 from certmpc.checker.metric import UncertifiableError
 from certmpc.data.sampling import uniform_points
+from certmpc.errors import FileError
 from certmpc.exact.solver import solve
+from certmpc.io.table import point_text
 from certmpc.model.problem import Input, Problem, Signal
 
 # A policy works in float32, and meets a hundred times more points than are tried here.
 HEADROOM = 10.0
 _SMALLEST_T_REL = 1e-5  # a policy's own rounding grows with J*, also where the checker's does not
 _LARGEST_T_REL = 0.05
-_MARGINS_OF_TOLERANCE = 8.0  # the plan sits one margin outside, and a margin at the point may be several typical ones
+MARGINS_OF_TOLERANCE = 8.0  # the plan sits one margin outside, and a margin at the point may be several typical ones
 _FAST_GROWTH = 100.0  # of an error over the horizon, from which on the horizon is the cause
 _ROW_SHARE = 0.2  # of the gap, from which on a row is the cause
 _TRIAL_POINTS = 500  # for a horizon
-_NAMED_VALUES = 8
 
 
 def rounded_up(value: float) -> float:
@@ -53,20 +55,43 @@ def diagnosis(case: BestCase, allowed: float) -> str:
         settings.append(f"horizon: {horizon}")
     if mended := _tolerances(case, labels, allowed):
         settings.append(mended)
-    if t_rel := least_t_rel(case, problem.t_max, allowed):
-        settings.append(f"t_rel: {t_rel:g}")
-    if t_max := least_t_max(case, allowed):
-        settings.append(f"t_max: {t_max:g}")
-    if growth >= _FAST_GROWTH:
-        cause = f"the horizon: over {problem.horizon} steps the plant multiplies a rounding error by {growth:.1g}"
-    elif labels:
-        cause = _row_cause(case, labels[0])
+    if _tail(case.gaps, allowed) > problem.t_cap / HEADROOM:
+        settings += filter(None, [_accuracy(case, allowed)])
     else:
-        cause = _noise_cause(case)
-    lines = [f"The cause is {cause}.", f"The worst point has {_described(case)}."]
+        if problem.t_max < problem.t_cap and (t_rel := least_t_rel(case, problem.t_max, allowed)):
+            settings.append(f"t_rel: {t_rel:g}")
+        if t_max := least_t_max(case, allowed):
+            settings.append(f"t_max: {t_max:g}")
+    worst = case.points[np.argmax(np.where(case.missed, case.gaps, -1.0))]
+    lines = [f"The cause is {_cause(case)}. The worst point is", point_text(problem.columns, worst)]
     if not settings:
         return "\n".join([*lines, "No one setting was found to work: narrow the ranges, or make the constraints soft."])
     return "\n".join([*lines, "Any one of these works:", *(f"  - {setting}" for setting in settings)])
+
+
+def cause_of_floor(case: BestCase, allowed: float) -> str:
+    """Why no tighter allowance is within reach. The misses of `case` are those of a tighter one."""
+    if not case.misses:
+        return "The cause is the ranges: at most points in them, the plan hardly changes the cost"
+    problem = case.problem
+    wanted = replace(problem, t_max=HEADROOM * problem.t_max, t_rel=HEADROOM * problem.t_rel)
+    horizon = longest_horizon(wanted, allowed) if growth_of(problem) >= _FAST_GROWTH else None
+    return f"The cause is {_cause(case)}" + (f"; horizon: {horizon} works" if horizon else "")
+
+
+def uncertifiable(problem: Problem, error: UncertifiableError, file: object, allowed: float) -> FileError:
+    """With a horizon that works, if growth is the cause."""
+    horizon = longest_horizon(problem, allowed) if growth_of(problem) > 1e3 else None
+    return FileError(file, str(error) + (f"; horizon: {horizon} works" if horizon else ""))
+
+
+def least_accuracies(case: BestCase, allowed: float) -> dict[str, float]:
+    """That leave the headroom, by the name of each input whose own does not."""
+    gap = 1.1 * HEADROOM * _tail(case.gaps, allowed)  # what an accuracy allows is rounded down to two digits
+    if math.isinf(gap) or math.isinf(case.problem.t_cap):
+        return {}
+    least = sensitivities(case.problem, case.checker.metric) * math.sqrt(gap)
+    return {u.name: rounded_up(size) for u, size in zip(case.problem.inputs, least, strict=True) if u.accuracy < size}
 
 
 def growth_of(problem: Problem) -> float:
@@ -101,11 +126,33 @@ def _tail(values: Array, allowed: float) -> float:
     return float(np.sort(values)[-1 - int(allowed * len(values) / 2)])
 
 
+def _accuracy(case: BestCase, allowed: float) -> str | None:
+    sizes = least_accuracies(case, allowed)
+    text = " and ".join(f"accuracy: {size:g} on {name}" for name, size in sizes.items())
+    return f"{text}, with t_max: {least_t_max(case, allowed):g}" if sizes else None
+
+
+def _cause(case: BestCase) -> str:
+    problem, growth = case.problem, growth_of(case.problem)
+    if growth >= _FAST_GROWTH:
+        return f"the horizon: over {problem.horizon} steps the plant multiplies a rounding error by {growth:.1g}"
+    labels = _guilty_rows(case)
+    return _row_cause(case, labels[0]) if labels else _noise_cause(case)
+
+
+def _prices(case: BestCase) -> Array:
+    """(misses, m): what a unit of each row's margin adds to the gap. Where a band is too narrow to aim inside it, that
+    is its linear penalty."""
+    rows, multipliers = case.problem.rows, np.abs(case.solutions.multipliers[case.missed])
+    is_narrow = rows.upper - rows.lower < 4 * case.checker.row_margins
+    return np.where(is_narrow & (multipliers > 0), np.maximum(multipliers, rows.linear), multipliers)
+
+
 def _guilty_rows(case: BestCase) -> list[str]:
     """The constraints whose margins explain misses, the worst first."""
     problem, missed = case.problem, case.missed
-    multipliers, labels = np.abs(case.solutions.multipliers[missed]), np.array(problem.rows.labels)
-    costs = multipliers * case.checker.row_margins * (1 + case.tightening * ~problem.rows.soft)
+    labels = np.array(problem.rows.labels)
+    costs = _prices(case) * (case.checker.row_margins + case.tightening * case.checker.typical_margins)
     counts = {}
     for label in dict.fromkeys(constraint.label for constraint in problem.constraints):
         own = costs[:, labels == label].sum(axis=1)
@@ -125,7 +172,7 @@ def _tolerances(case: BestCase, labels: list[str], allowed: float) -> str | None
         dict.fromkeys((tuple(label for label in labels if label in hard), tuple(binding))) if hard & {*labels} else ()
     ):
         sizes = {
-            label: rounded_up(_MARGINS_OF_TOLERANCE * case.checker.row_margins[rows == label].max()) for label in chosen
+            label: rounded_up(MARGINS_OF_TOLERANCE * case.checker.row_margins[rows == label].max()) for label in chosen
         }
         constraints = [replace(c, tolerance=max(c.tolerance, sizes.get(c.label, 0.0))) for c in problem.constraints]
         mended = best_case(replace(problem, constraints=tuple(constraints)), case.points, case.solutions)
@@ -142,7 +189,7 @@ def _tolerances(case: BestCase, labels: list[str], allowed: float) -> str | None
 def _row_cause(case: BestCase, label: str) -> str:
     own = np.array(case.problem.rows.labels) == label
     multiplier, margin = (
-        np.abs(case.solutions.multipliers[case.missed][:, own]).max(),
+        _prices(case)[:, own].max(),
         case.checker.row_margins[own].max(),
     )
     edge = "" if case.problem.rows.soft[own].any() else " near the edge of the feasible set"
@@ -169,10 +216,3 @@ def _noise_cause(case: BestCase) -> str:
     metric = "" if case.checker.metric.complete else "; with scheduled dynamics only R and R_rate count as curvature"
     cost = np.median(case.solutions.cost[case.missed])
     return f"float32's rounding at this operating point: {name} is about {size:.3g}, and J* about {cost:.2g}{metric}"
-
-
-def _described(case: BestCase) -> str:
-    problem, worst = case.problem, int(np.argmax(np.where(case.missed, case.gaps, -1.0)))
-    firsts = [problem.columns_of(signal)[0] for signal in (*problem.scheduling, *problem.states, *problem.references)]
-    values = [f"{name} = {case.points[worst, problem.columns.index(name)]:.4g}" for name in firsts[:_NAMED_VALUES]]
-    return ", ".join(values + ["..."] * (len(firsts) > _NAMED_VALUES))

@@ -1,48 +1,56 @@
 """What a few thousand exact solutions say about a problem, for `certmpc check`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from certmpc.advice import remedies
+from certmpc.advice import remedies, settings
+from certmpc.advice.choice import Choice, better_choice, choose_accuracy, own_choice, wish
+from certmpc.advice.meaning import accuracy_text, input_accuracy
 from certmpc.advice.offset import steady_offset
-from certmpc.advice.reach import BestCase, best_case
+from certmpc.advice.reach import BestCase, best_case, is_over
+from certmpc.advice.sample import Sample, sample_size, solved_sample
 from certmpc.arrays import Array
+from certmpc.checker.accuracy import sensitivities
 from certmpc.checker.metric import UncertifiableError
 from certmpc.checker.requirements import require_certifiable
 from certmpc.data.sampling import Distribution, Shares, load_distribution
 from certmpc.errors import FileError
-from certmpc.exact.solver import solve
+from certmpc.guarantee.judge import allowance
 from certmpc.model.problem import Problem
 from certmpc.model.qp import batch_size, condense, conditioning
-from certmpc.model.rollout import roll_out, row_limits
 
 # The sweep lets t_p and t_d each miss at about epsilon / 8 of the points, with the default sizes of the sets.
 SHARE_OF_EPSILON = 1 / 8
 DEFAULT_EPSILON = 1e-3
-_MOST_POINTS, _FEWEST_POINTS, _FIRST_POINTS = 16_000, 100, 300
-_WORK = 6e6  # a few seconds, where a point takes horizon x (states + 2 inputs + constraints)^2 / 4
-_SUGGESTED_SHARE = 0.02  # of what holding the input loses
-_TOO_LOOSE = 0.5  # the share of points at which holding would pass
+_FIRST_POINTS = 300
+_TOO_LOOSE = 0.5  # the share of points at which holding would pass, or the allowance's share of an ordinary cost
+_ROUNDING = 1e-9  # of J*
+_UNSOLVED = 0.8  # of the allowed share: a tenth of epsilon, at which the stage `solve` stops
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`best` and `holding` (what keeping the previous input loses) are over the feasible ones of the `points`.
+    """`written` is the problem as its file has it, and `problem` that with a t_max.
 
     `allowed` is the share of points that the checker may miss.
     """
 
     file: object
-    points: int
+    written: Problem
+    sample: Sample
     best: BestCase
-    holding: Array
     allowed: float
 
     @property
     def problem(self) -> Problem:
         return self.best.problem
+
+    @property
+    def points(self) -> int:
+        return len(self.sample.drawn)
 
     @property
     def costs(self) -> Array:
@@ -55,17 +63,23 @@ class Survey:
         return {label: float(active[:, labels == label].any(axis=1).mean()) for label in limited}
 
     @property
-    def useful_t_max(self) -> float:
-        """Small beside what is at stake, whether or not the checker can reach it."""
-        losses = self.holding[np.isfinite(self.holding)]
-        typical = min(np.median(losses) if len(losses) else np.inf, np.median(np.abs(self.costs)))
-        return float(f"{_SUGGESTED_SHARE * typical:.1g}")
-
-    @property
     def suggested_t_max(self) -> float | None:
-        """None where no t_max is enough, since exact solutions are not proved feasible."""
+        """If nothing else is changed. None where no t_max is enough, since exact solutions are not proved feasible."""
+        if not self.written.has_t_max:
+            return self.problem.t_max
         least = remedies.least_t_max(self.best, self.allowed)
-        return least and max(least, self.useful_t_max)
+        return least and max(least, wish(self.sample)[0])
+
+    @cached_property
+    def suggestions(self) -> settings.Changes:
+        """What `check --write` sets: the numbers that were chosen, or those that mend a fault of the file's own."""
+        if not self.written.has_t_max:
+            return self._choice.changes
+        if not (self._misses_often or self._looseness):
+            return {}
+        changed = settings.applied(self.problem, self._choice.changes)
+        is_tighter = self._ordinary_allowance(changed) < self._ordinary_allowance(self.problem) / 2
+        return self._choice.changes if self._misses_often or is_tighter else {}
 
     @property
     def reachable(self) -> bool:
@@ -82,21 +96,22 @@ class Survey:
 
     @cached_property
     def warnings(self) -> list[str]:
-        problem, found = self.problem, list(self.problem.remarks.warnings)
-        share, suggested = np.mean(self.holding <= problem.t_max), self.suggested_t_max
-        if share >= _TOO_LOOSE and suggested and suggested < problem.t_max:
-            found.append(
-                f"t_max = {problem.t_max:g} is so loose that holding the previous input would pass at "
-                f"{share:.0%} of the points; try {suggested:g}"
-            )
-        found += filter(None, [steady_offset(problem)])
-        if self.reachable and self.best.misses > self.allowed * len(self.costs):
+        found = list(self.problem.remarks.warnings)
+        if self._looseness:
+            found.append(f"the certificate says nothing: {self._looseness}. {self._cause_of_looseness()}")
+        found += filter(None, [steady_offset(self.problem)])
+        if self.reachable and self._misses_often:
             found.append(f"t_max may be out of reach: {self.shortfall}")
+        if len(self.sample.unsolved) and not self.is_unsolvable:
+            found.append(self.sample.describe_unsolved())
         return found
 
     def require_reach(self) -> None:
+        """Raises InputError for whatever would stop a later stage: the exact solver, or the checker."""
+        if self.is_unsolvable:
+            raise FileError(self.file, self.sample.describe_unsolved())
         if not self.reachable:
-            raise FileError(self.file, f"t_max: {self.problem.t_max:g} is out of reach: {self.shortfall}")
+            raise FileError(self.file, f"{self._demand()} is out of reach: {self.shortfall}")
 
     def describe(self) -> str:
         problem, points = self.problem, self.best.points
@@ -112,67 +127,109 @@ class Survey:
             f"worst {condition.max():,.1f}",
             "feasible": f"{len(self.costs) / self.points:.1%} of {self.points:,} points",
             "J*": f"median {median:.4g}; 5% below {low:.4g}, 5% above {high:.4g}",
-            "holding the input": f"median {np.median(self.holding):.4g} above optimal (inf: infeasible)",
+            "holding the input": f"median {np.median(self.sample.holding):.4g} above optimal (inf: infeasible)",
             "certified at best": f"{self.best.share:.2%} of the feasible points; the exact solutions' gap has the "
             f"median {np.median(self.best.gaps):.2g} and the maximum {self.best.gaps.max():.2g}",
-            "t_max": self._allowance(),
+            **self._accuracy_lines(),
             "binds": "share of the feasible points, at any step",
             **{f"  {label}": f"{share:.1%}" for label, share in self.binding.items()},
             "  nothing": f"{np.mean(~self.best.solutions.multipliers.any(axis=1)):.1%}",
         }
         width = max(map(len, lines))
-        table = [f"  {key:<{width}}  {value}" for key, value in lines.items()]
+        indented = {key: value.replace("\n", "\n" + " " * (width + 4)) for key, value in lines.items()}
+        table = [f"  {key:<{width}}  {value}" for key, value in indented.items()]
         notes = [f"note: {note}" for note in problem.remarks.notes]
         return "\n".join([problem.name, *table, *notes, *(f"warning: {warning}" for warning in self.warnings)])
 
-    def _allowance(self) -> str:
-        problem, suggested, useful = self.problem, self.suggested_t_max, self.useful_t_max
-        stated = f"{problem.t_max:g}" + (f", with t_rel {problem.t_rel:g}" if problem.t_rel else "")
-        if suggested is None:
-            return f"{stated}; no value is enough on its own"
-        t_rel = remedies.least_t_rel(self.best, useful, self.allowed) if suggested > useful > 0 else None
-        return f"{stated}; suggested {suggested:g}" + (f" (or {useful:g} with t_rel: {t_rel:g})" if t_rel else "")
+    @cached_property
+    def _choice(self) -> Choice:
+        if not self.written.has_t_max:
+            return own_choice(self.written, self.file)
+        return better_choice(self.problem, self.file, bool(self._looseness))
+
+    @property
+    def _misses_often(self) -> bool:
+        return self.best.misses > self.allowed * len(self.costs)
+
+    @property
+    def is_unsolvable(self) -> bool:
+        return is_over(len(self.sample.unsolved), self.points, _UNSOLVED * self.allowed)
+
+    def _ordinary_allowance(self, problem: Problem) -> float:
+        return float(np.median(allowance(problem, self.costs)))
+
+    @cached_property
+    def _looseness(self) -> str | None:
+        problem, sample = self.problem, self.sample
+        stated = f"t_max = {problem.t_max:g}" + (f", with t_rel {problem.t_rel:g}," if problem.t_rel else "")
+        passes = sample.holding <= allowance(problem, self.costs)
+        loses = sample.holding > _ROUNDING * np.abs(self.costs)  # elsewhere, holding is optimal
+        if loses.any() and passes[loses].mean() >= _TOO_LOOSE:
+            share = passes.mean()
+            return f"{stated} is so loose that holding the previous input would pass at {share:.0%} of the points"
+        cost = sample.cost_at(0.5)
+        if self._ordinary_allowance(problem) >= _TOO_LOOSE * cost:
+            return f"{stated} is not small beside the cost of an ordinary point, {cost:.3g}"
+        return None
+
+    def _cause_of_looseness(self) -> str:
+        problem = self.problem
+        changed = settings.applied(problem, self.suggestions)
+        if self._ordinary_allowance(changed) < _TOO_LOOSE * self.sample.stake_at(0.5):
+            return f"The cause is the file's own numbers; try {settings.described(problem, self.suggestions)}"
+        return remedies.cause_of_floor(self._choice.case, self.allowed)
+
+    def _demand(self) -> str:
+        """The key that sets the allowance, with its value."""
+        problem = self.problem
+        if problem.t_max < problem.t_cap and not np.any(self.best.gaps > problem.t_cap):
+            return f"t_max: {problem.t_max:g}"
+        wanted = np.array([entry.accuracy for entry in problem.inputs])
+        with np.errstate(invalid="ignore"):
+            entry = problem.inputs[np.nanargmin(wanted / sensitivities(problem, self.best.checker.metric))]
+        return f"inputs.{entry.name}.accuracy: {entry.accuracy:g}"
+
+    def _accuracy_lines(self) -> dict[str, str]:
+        problem = self.problem
+        origin = "" if self.written.has_t_max else "; chosen, since the file has none"
+        relative = f", with t_rel {problem.t_rel:g}" if problem.t_rel else ""
+        cap = f"; `accuracy` keeps the allowance within {problem.t_cap:g}" if math.isfinite(problem.t_cap) else ""
+        tolerances = {settings.label_of(problem, c.place): c.tolerance for c in problem.constraints if c.tolerance}
+        accuracy = input_accuracy(problem, self.best.checker.metric)
+        claim = {"t_max": problem.t_max, "t_rel": problem.t_rel, "tolerances": tolerances, "accuracy": accuracy}
+        lines = {
+            "t_max": f"{problem.t_max:g}{relative}{origin}{cap}",
+            "tolerance": ", ".join(f"{size:g} on {label}" for label, size in tolerances.items()),
+            "accuracy": "\n".join(accuracy_text(claim)),
+        }
+        if self.written.has_t_max and self.suggestions:
+            lines["suggested"] = f"{settings.described(problem, self.suggestions)}; `certmpc check --write` sets that"
+        return {key: value for key, value in lines.items() if value}
 
 
 def survey(
-    problem: Problem,
+    written: Problem,
     file: object,
     allowed: float = SHARE_OF_EPSILON * DEFAULT_EPSILON,
     distribution: Distribution | None = None,
 ) -> Survey:
     """By default over the uniform distribution. Raises InputError if nothing is feasible or can be certified."""
+    problem = choose_accuracy(written, file)
     require_certifiable(problem, file)
-    distribution = distribution or load_distribution(problem, Shares())
-    size = problem.horizon * (problem.n_states + 2 * problem.n_inputs + problem.n_path_constraints) ** 2 / 4
-    count = int(np.clip(min(_WORK / size / distribution.solves, 10 / allowed), _FEWEST_POINTS, _MOST_POINTS))
+    distribution = replace(distribution, problem=problem) if distribution else load_distribution(problem, Shares())
+    count = sample_size(distribution, 10 / allowed)
+
+    def surveyed(sample: Sample) -> Survey:
+        sample.require_feasible(file)
+        try:
+            return Survey(file, written, sample, best_case(problem, sample.points, sample.solutions), allowed)
+        except UncertifiableError as error:
+            raise remedies.uncertifiable(problem, error, file, allowed) from None
 
     # A few points show a hopeless case, in which the solver may be slow too.
-    first = _surveyed(problem, file, allowed, distribution, min(count, _FIRST_POINTS))
-    if first and (first.points == count or first.best.share < 0.5):
-        return first
-    if whole := _surveyed(problem, file, allowed, distribution, count):
-        return whole
-    hard = sorted({label for label, soft in zip(problem.rows.labels, problem.rows.soft, strict=True) if not soft})
-    raise FileError(
-        file,
-        f"constraints: nothing is feasible: none of {count:,} points in the ranges has a plan that "
-        f"meets {', '.join(hard)}; narrow the ranges, widen the bounds or make them soft",
-    )
-
-
-def _surveyed(problem: Problem, file: object, allowed: float, distribution: Distribution, count: int) -> Survey | None:
-    points = distribution.draw(count, (0,))
-    solutions = solve(problem, points)
-    if not solutions.feasible.any():
-        return None
-    points, solutions = points[solutions.feasible], solutions[solutions.feasible]
-    try:
-        best = best_case(problem, points, solutions)
-    except UncertifiableError as error:
-        horizon = remedies.longest_horizon(problem, allowed) if remedies.growth_of(problem) > 1e3 else None
-        raise FileError(file, str(error) + (f"; horizon: {horizon} works" if horizon else "")) from None
-    lower, upper = (side[:, : problem.n_free] for side in row_limits(problem, points))
-    held = np.clip(np.tile(problem.split(points).previous, problem.n_moves), lower, upper)
-    with np.errstate(all="ignore"):
-        rollout = roll_out(problem, points, problem.plan_of(held))
-    return Survey(file, count, best, np.where(rollout.violation > 0, np.inf, rollout.cost - solutions.cost), allowed)
+    few = solved_sample(distribution, min(count, _FIRST_POINTS), seed=0)
+    if len(few.points):
+        first = surveyed(few)
+        if first.points == count or first.best.share < 0.5 or first.is_unsolvable:
+            return first
+    return surveyed(solved_sample(distribution, count, seed=0))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
+from certmpc.advice.choice import choose_accuracy
 from certmpc.api.documents import SCENARIO_KEYS, problem_of, scenario_file, scenario_text, scenarios_of
 from certmpc.api.keys import DesignKeys, Settings
 from certmpc.api.plant import LinearPlant, PlantLike
@@ -91,7 +92,8 @@ class Design:
 
     def simulate(self, bundle: Bundle | None = None) -> Simulation:
         """Run each scenario in closed loop under exact MPC, or under a bundle's C with exact MPC beside it."""
-        return run_scenarios(self.problem, self._stated_scenarios, bundle)
+        problem = choose_accuracy(self.problem) if bundle else self.problem  # the C may use the tolerances
+        return run_scenarios(problem, self._stated_scenarios, bundle)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the problem file, and beside it its matrix files and FILE.scenarios.yaml, if it has those."""

@@ -32,7 +32,8 @@ def build(folder: Path, problem: Problem, scenarios: bytes | None, settings: dic
         raise CertmpcError(f"{error.filename or folder}: {error.strerror or error}") from None
     repro(folder, quiet)
     bundle = load_bundle(folder / "deploy" / "firmware" / problem.name)
-    if bundle.problem.digest != problem.digest:
+    built = problem if problem.has_t_max else Project(folder).problem  # whose file states what was chosen
+    if bundle.problem.digest != built.digest:
         raise CertmpcError(
             f"{bundle.folder}: the firmware is that of another version of the problem, as after a rollback; "
             "`certmpc versions` lists them, and `certmpc rollback --to N` restores one"

@@ -2,6 +2,7 @@
 
 passes, printing     the statements that give the Lagrangian's gradient, and their C
 metric               M <= Hessian, with its proof
+accuracy             what a gap means for the first inputs
 domain               the scheduling values for which the proofs hold
 trace, transitions   how a rounding error travels through the passes
 margins              the bound on all rounding errors

@@ -81,6 +81,7 @@ class LowerBound:
     noise_factor: str
     gap_factor: str
     t_rel: str
+    cap: str | None
 
 
 @dataclass(frozen=True)
@@ -279,6 +280,7 @@ def _lower_bound(problem: Problem, passes: Passes, domain: Domain, linear_margin
         noise_factor=literal(SPLIT / 2),
         gap_factor=at_least(1 + sums),
         t_rel=at_most(problem.t_rel * _SHORT),
+        cap=at_most(problem.t_cap) if math.isfinite(problem.t_cap) else None,
     )
 
 

@@ -109,8 +109,12 @@ class Checker:
 
     @property
     def typical_margins(self) -> Array:
-        """The same, with 0 for the soft rows too, which need no room."""
-        return np.where(self.problem.rows.soft, 0.0, self.row_margins)
+        """The same, with 0 for the rows whose penalty is only quadratic, which need no room.
+
+        A linear penalty does. On its bound it adds penalty x margin to the gap, and inside only multiplier x margin.
+        """
+        rows = self.problem.rows
+        return np.where(rows.soft & (rows.linear == 0), 0.0, self.row_margins)
 
     def inward(self, tightening: float) -> Array:
         """(m,): how far inside its bounds a plan should aim, to leave so many typical margins of room.
@@ -142,6 +146,8 @@ class Checker:
     def sources(self, informs_backup: bool = False) -> dict[str, str]:
         """File names and contents. An informed backup is `NAME_rescue`, and any other `NAME_backup`."""
         problem, name, shared = self.problem, self.problem.name, self._shared(informs_backup)
+        if not problem.has_t_max:
+            raise ValueError(f"{name} has no t_max yet; certmpc.choose_accuracy gives the problem with one")
         view = gap_view(problem, self.passes, self.domain, self.metric, self.margins, self.limits)
         texts = (
             render("checker/templates/public.h", name, interface=self._interface(shared.tells_unsolved)),
@@ -157,6 +163,8 @@ class Checker:
         relative = f" + {problem.t_rel:g} * max(optimum, 0)" if problem.t_rel else ""
         inputs = [entry.name for entry in problem.inputs]
         allowance = f"{problem.t_max:g}{relative}"
+        if problem.t_rel and math.isfinite(problem.t_cap):
+            allowance = f"min({allowance}, {problem.t_cap:g})"
         return Interface(
             problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits), tells_unsolved
         )

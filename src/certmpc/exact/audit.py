@@ -15,6 +15,7 @@ from scipy import sparse
 from certmpc.arrays import Array
 from certmpc.errors import CertmpcError
 from certmpc.exact.solver import solve
+from certmpc.io.table import point_text
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import input_limits, trajectory
 
@@ -88,8 +89,8 @@ def audit(problem: Problem, points: Array, costs: Array) -> float:
         else:
             for other in others:
                 if sum(difference(other, second) <= RELATIVE_TOLERANCE for second in others) >= min(2, len(others)):
-                    values = ", ".join(f"{name}={x:.9g}" for name, x in zip(problem.columns, point, strict=True))
-                    raise CertmpcError(f"audit failed: the exact cost is {cost:.9g}, CVXPY's {other:.9g}, at {values}")
+                    values = point_text(problem.columns, point)
+                    raise CertmpcError(f"audit failed: the exact cost is {cost:.9g}, CVXPY's {other:.9g}, at\n{values}")
     if 2 * len(differences) < np.count_nonzero(solved):
         raise CertmpcError("audit failed: CVXPY solved under half of the points; is the problem badly scaled?")
     return max(differences, default=0.0)

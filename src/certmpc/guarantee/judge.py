@@ -36,7 +36,8 @@ def allowance(problem: Problem, optimal: Array) -> Array:
     """The most that a certified gap can be. Where J* is not known, that is only limited without `t_rel`."""
     if not problem.t_rel:
         return np.full(len(optimal), problem.t_max)
-    return np.asarray(problem.t_max + problem.t_rel * np.maximum(np.where(np.isnan(optimal), np.inf, optimal), 0.0))
+    relative = problem.t_rel * np.maximum(np.where(np.isnan(optimal), np.inf, optimal), 0.0)
+    return np.asarray(np.minimum(problem.t_max + relative, problem.t_cap))
 
 
 def judge(problem: Problem, points: Array, optimal: Array, steps: Steps) -> Judgement:

@@ -66,6 +66,11 @@ def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[o
     writer.writerows(rows)
 
 
+def point_text(columns: Sequence[str], point: Array) -> str:
+    """For a message: two lines that, saved as a CSV file, give exactly this point."""
+    return f"{','.join(columns)}\n{','.join(map(repr, map(float, point)))}"
+
+
 def _rows(path: Path, text: str, delimiter: str, limit: int | None = None) -> list[_Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = []

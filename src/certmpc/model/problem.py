@@ -48,6 +48,7 @@ class Input:
     """A limit is infinite here if it is missing, or if its side is among those `varying` with the signals.
 
     `past` has the earlier values that are parameters, the latest first. The bounds hold only at the `steps`.
+    A certified u_0 is within `accuracy` of the optimal one.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Input:
     delay: int = 0
     unit: str = ""
     steps: Steps = None
+    accuracy: float = np.inf
 
     def has(self, side: str) -> bool:
         return side in self.varying or bool(np.isfinite(getattr(self, side)))
@@ -79,6 +81,7 @@ class Constraint:
 
     A soft constraint costs linear x violation + quadratic x violation^2. A certified plan may break a hard one
     by its `tolerance`. The finite ones among `lower`, `upper` and `shift` are `Real`s, so their difference is exact.
+    `place` has the keys that lead to its entry in the file.
     """
 
     label: str
@@ -90,6 +93,7 @@ class Constraint:
     tolerance: float = 0.0
     shift: float = 0.0
     steps: Steps = None
+    place: tuple[str | int, ...] = ()
 
     def holds_at(self, step: int) -> bool:
         return self.steps is None or step in self.steps
@@ -206,6 +210,8 @@ class Problem:
     files: dict[str, bytes]  # the problem file, then its matrix files, by their paths relative to it
     observer: Any = None  # or its design, which `observer.design_of` gives with a type; no certificate reads it
     derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
+    has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
+    t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
 
     @property
     def all_scheduling(self) -> tuple[Signal, ...]:

@@ -10,7 +10,7 @@ from flint import arb
 
 from certmpc.arrays import Array
 from certmpc.opinion.arithmetic import ZERO, UndefinedError, precise
-from certmpc.opinion.optimum import optimum
+from certmpc.opinion.optimum import solution
 from certmpc.opinion.program import Program
 from certmpc.opinion.reading import Point, Reading
 from certmpc.opinion.statement import Ends, Input, past_column
@@ -25,7 +25,8 @@ _VAGUE = 1e-12  # of the gap or t_max: a cost that is known less well than this 
 
 
 class Fault(NamedTuple):
-    """`kind` is `input` for an unsafe input. For a false certificate it is `infeasible`, `gap` or `allowance`."""
+    """`kind` is `input` for an unsafe input. For a false certificate it is `infeasible`, `gap`, `allowance` or
+    `accuracy`."""
 
     kind: str
     text: str
@@ -48,8 +49,12 @@ class Judge:
         return self.reading.program(self.point)
 
     @cached_property
+    def solution(self) -> tuple[arb, Array]:
+        return solution(self.program)
+
+    @property
     def optimum(self) -> arb:
-        return optimum(self.program)
+        return self.solution[0]
 
     @precise()
     def plan_faults(self, certified: bool, plan: Array, gap: float) -> list[Fault]:
@@ -72,14 +77,28 @@ class Judge:
             return [Fault("infeasible", f"the plan breaks the {label} by {float(excess):.3g}")]
         if not cost.rad() <= _VAGUE * statement.t_max.max(gap):
             raise ArithmeticError("the cost is not known well enough")
-        return list(self._cost_faults(certified, cost, float(gap))) if self.knows_the_cost else []
+        if not self.knows_the_cost:
+            return []
+        faults = list(self._cost_faults(certified, cost, float(gap)))
+        return faults + (list(self._accuracy_faults(moves.ravel().tolist())) if certified else [])
+
+    def _accuracy_faults(self, moves: list[float]) -> Iterator[Fault]:
+        """A plan that uses a tolerance is held against the optimum under limits that are moved out to meet it."""
+        inputs = self.reading.statement.inputs
+        if not any(stated.accuracy > 0 for stated in inputs.values()):
+            return
+        widened = self.program.widened_to(moves)
+        best = self.solution[1] if widened is self.program else solution(widened)[1]
+        for (name, stated), u, optimal in zip(inputs.items(), moves, best, strict=False):
+            if 0 < stated.accuracy < abs(u - optimal):
+                yield Fault("accuracy", f"certified with {name} = {u:.9g}, where {float(optimal):.9g} is optimal")
 
     def _cost_faults(self, certified: bool, cost: arb, gap: float) -> Iterator[Fault]:
         statement = self.reading.statement
         excess = cost - self.optimum
         if excess > arb(gap) + _UNDERFLOW:
             yield Fault("gap", f"the gap is {gap:.6g}, but the plan is {float(excess):.6g} above the optimum")
-        if certified and gap > statement.t_max + statement.t_rel * self.optimum.max(ZERO):
+        if certified and statement.t_max > 0 and gap > statement.t_max + statement.t_rel * self.optimum.max(ZERO):
             yield Fault("allowance", f"certified with the gap {gap:.6g}, where J* is {float(self.optimum):.6g}")
 
     @precise()

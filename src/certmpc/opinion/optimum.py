@@ -43,9 +43,13 @@ _PRECISE = _Numbers(
 )
 
 
-@precise()
 def optimum(program: Program) -> arb:
-    """Raises ArithmeticError if the method does not settle.
+    return solution(program)[0]
+
+
+@precise()
+def solution(program: Program) -> tuple[arb, Array]:
+    """J* and the best moves. Raises ArithmeticError if the method does not settle.
 
     A penalty a v + b v^2 is the most of m v + n v - n^2 / 4b, over 0 <= m <= a and 0 <= n. So a side has up to two
     multipliers, each with a cap and a compliance.
@@ -68,13 +72,13 @@ def optimum(program: Program) -> arb:
     with suppress(ArithmeticError, np.linalg.LinAlgError), np.errstate(all="raise", under="ignore"):
         guess = _dual(_FLOAT64, rough(form), rough(excesses), rough(caps), rough(compliance), guess)[1]
     start = np.where(guess < rough(caps), _PRECISE.plain(guess), caps)
-    return _dual(_PRECISE, form, excesses, caps, compliance, start)[0]
+    return _dual(_PRECISE, form, excesses, caps, compliance, start)[::2]
 
 
 def _dual(
     numbers: _Numbers, form: Array, excesses: Array, caps: Array, compliance: Array, multipliers: Array
-) -> tuple[arb, Array]:
-    """The dual's greatest value, and its multipliers. A row joins the search only once a plan has broken it."""
+) -> tuple[arb, Array, Array]:
+    """The dual's greatest value, its multipliers and their moves. A row joins the search once a plan has broken it."""
     multipliers = multipliers.copy()
     rows = np.flatnonzero(multipliers > 0)
     while True:
@@ -93,7 +97,7 @@ def _dual(
         broken = np.setdiff1d(np.flatnonzero(numbers.product(excesses, plan[:, None])[:, 0] > 0), rows)
         if not len(broken):
             unconstrained = form[-1, -1] + form[-1, :-1] @ free_plan
-            return unconstrained + slope @ found - found @ curvature @ found / 2, multipliers
+            return unconstrained + slope @ found - found @ curvature @ found / 2, multipliers, plan[:-1]
         rows = np.append(rows, broken)
 
 

@@ -1,7 +1,7 @@
 """The MPC at one point, as a quadratic program in the moves: the inputs that are free."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from flint import arb, arb_mat
@@ -40,3 +40,14 @@ class Program:
             elif excess > firmness.tolerance:
                 broken.append((label, excess))
         return cost, broken
+
+    @precise()
+    def widened_to(self, moves: Sequence[float]) -> "Program":
+        """With each hard side that the moves break moved out to them. It is this one if they break none."""
+        z = arb_mat(len(moves) + 1, 1, [*moves, 1])
+        pairs = enumerate(zip(self.sides, (self.excesses * z).entries(), strict=True))
+        broken = {i: excess for i, (side, excess) in pairs if excess > 0 and not side.firmness.soft}
+        excesses = arb_mat(self.excesses)
+        for i, excess in broken.items():
+            excesses[i, len(moves)] -= excess
+        return replace(self, excesses=excesses) if broken else self

@@ -38,6 +38,7 @@ class Input(NamedTuple):
     target: Node
     delay: int
     steps: Collection[int]  # of the bounds
+    accuracy: arb  # 0 if none is stated
 
 
 class Firmness(NamedTuple):
@@ -89,7 +90,7 @@ class Statement:
         self.dt = self.number(top["dt"])
         self.horizon = self._whole(top["horizon"])
         self.first_steps = self._first_steps()  # of the moves
-        self.t_max = self.number(top["t_max"])
+        self.t_max = self.number(top.get("t_max"))  # 0 if it is yet to be chosen
         self.t_rel = self.number(top.get("t_rel"))
 
         self._definitions = {name: parse(entry.text()) for name, entry in sections["definitions"].items()}
@@ -204,6 +205,7 @@ class Statement:
             rate=self._ends(fields.get("rate")),
             target=parse(fields["target"].text()) if "target" in fields else numeral("0"),
             delay=self._whole(fields.get("delay")),
+            accuracy=self.number(fields.get("accuracy")),
             steps=self._steps(fields.get("steps")),
         )
 

@@ -1,4 +1,4 @@
-"""From a problem file to a `Problem`: the reader's sections, and then the observer's."""
+"""From a problem file to a `Problem`: the reader's sections, the observer's, and then the allowance."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from certmpc.io.document import read_document
 from certmpc.model.problem import Problem
 from certmpc.observer.design.reading import observed
+from certmpc.problem.allowance import with_allowance
 from certmpc.reader.file import FileReader
 
 __all__ = ["Problem", "load_problem", "load_stored_problem"]
@@ -24,4 +25,5 @@ def load_stored_problem(path: Path) -> Problem:
 def _loaded(path: Path, stored: bool) -> Problem:
     reader = FileReader(read_document(path), stored)
     reading = reader.read()
-    return observed(reader, reading) if "observer" in reader.top else reading.problem
+    problem = observed(reader, reading) if "observer" in reader.top else reading.problem
+    return with_allowance(problem, reader.sections["inputs"])

@@ -30,6 +30,7 @@ class StatedConstraint(NamedTuple):
     rows: list[StatedRow]
     fields: dict[str, Entry]
     source: Entry
+    place: tuple[str | int, ...]
 
 
 def stated_constraints(
@@ -42,9 +43,9 @@ def stated_constraints(
             form = signals.scope.values[name]
             row = StatedRow(form, *signals.limits(fields["bounds"]), (form,))
             labels.add(f"{name} bounds")
-            yield StatedConstraint(f"{name} bounds", False, [row], fields, entry)
+            yield StatedConstraint(f"{name} bounds", False, [row], fields, entry, ("states", name))
     for key, keys in (("constraints", ConstraintKeys), ("terminal_constraints", TerminalConstraintKeys)):
-        for entry in top[key].items() if key in top else []:
+        for index, entry in enumerate(top[key].items() if key in top else []):
             fields = read_keys(entry, keys)
             label = " ".join(fields["name"].text().split()) if "name" in fields else entry.key
             if not 1 <= len(label) <= _LONGEST_NAME:
@@ -54,7 +55,7 @@ def stated_constraints(
             labels.add(label)
             source = next(fields[kind] for kind in ("expr", "matrix", "norm") if kind in fields)
             rows = read_rows(fields, signals, matrices)
-            yield StatedConstraint(label, key == "terminal_constraints", rows, fields, source)
+            yield StatedConstraint(label, key == "terminal_constraints", rows, fields, source, (key, index))
 
 
 def lowered_rows(
@@ -76,7 +77,7 @@ def lowered_rows(
                     Real.of(end).require_faithful()
             row[ONE] = tuple(term for term in row[ONE] if term[0])
             constraint = Constraint(stated.label + suffix, low, high, stated.terminal, shift=shift, steps=steps)
-            yield replace(constraint, **penalty), row  # type: ignore[arg-type]
+            yield replace(constraint, place=stated.place, **penalty), row  # type: ignore[arg-type]
 
 
 def _penalty(fields: Mapping[str, Entry], scope: Scope) -> dict[str, float]:

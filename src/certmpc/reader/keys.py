@@ -98,6 +98,7 @@ class InputKeys(TypedDict, total=False):
     range: Annotated[Range, "[low, high] of its past values. The default is the bounds."]
     target: Annotated[Value, "The value from which R weighs its distance: a signal expression. The default is 0."]
     delay: Annotated[Whole, "The steps that it takes to reach the plant.", Schema(maximum=limits.HORIZON)]
+    accuracy: Annotated[Positive, "A certified u_0 is within this of the optimal one, in the input's own units."]
     unit: Unit
 
 
@@ -277,7 +278,9 @@ class ProblemKeys(TypedDict, total=False):
         "lengths.",
     ]
     t_max: Annotated[
-        Required[Positive], "How far above the optimal cost a certified plan may be, in units of the cost."
+        Positive,
+        "How far above the optimal cost a certified plan may be, in units of the cost. Without it, certmpc chooses "
+        "it, t_rel and each missing tolerance.",
     ]
     t_rel: Annotated[
         NotNegative, "A share of the optimal cost that is allowed on top of t_max. The default is 0.", Schema(maximum=1)

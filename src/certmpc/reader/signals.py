@@ -90,7 +90,8 @@ class SignalReader:
                 "it must include 0, since an input's own bounds hold for every input that is applied; "
                 "a limit on later steps alone goes under 'constraints'"
             )
-        described = Input(name, lower, upper, down, up, tuple(varying), past, delay, _unit(fields), steps)
+        accuracy = self.scope.positive(fields["accuracy"]) if "accuracy" in fields else math.inf
+        described = Input(name, lower, upper, down, up, tuple(varying), past, delay, _unit(fields), steps, accuracy)
         return StatedInput(described, list(varying.values()), target)
 
     def expression(self, entry: Entry) -> Affine:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from certmpc.advice.meaning import accuracy_text
 from certmpc.backup import backup_of
 from certmpc.files import write_text
 from certmpc.policy.kinds import policy_name
@@ -29,5 +30,6 @@ def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
     exits, distances = loop_findings(manifest)
     more = {"plots": plots, "backup_description": backup.description, "exits": exits, "distances": distances}
     more["policy_name"] = policy_name(manifest["policy"]["structure"]["plan"])
+    more["accuracy_lines"] = accuracy_text(manifest["certificate"])
     write_text(folder / REPORT, template.render(manifest, **more))
     return seal(folder, manifest)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from certmpc.advice.meaning import accuracy_text
 from certmpc.policy.kinds import policy_name
 from certmpc.release.bundle import REPORT, Bundle
 from certmpc.simulation.findings import describe_distances, describe_exits
@@ -23,6 +24,7 @@ def summary(bundle: Bundle, version: int) -> str:
         "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g}{relative} "
         f"({claim['method']}, epsilon {claim['epsilon']:g}, beta {claim['beta']:g})",
         **({"tolerance": tolerances} if tolerances else {}),
+        "accuracy": "\n".join(accuracy_text(claim)),
         "test set": f"backup at {sampled['backup_rate']:.4%} of {sampled['points']:,} points, "
         f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g}",
         "closed loop": f"{calls:,} backup calls and {broken:,} violations in {steps:,} steps",

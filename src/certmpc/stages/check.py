@@ -41,7 +41,7 @@ def run(project: Project) -> None:
         say(surveyed.describe())
         surveyed.require_reach()
     with staged_folder(project.problem_copy) as folder:
-        problem.save(folder)
+        surveyed.problem.save(folder)
 
 
 def _allowed_share(project: Project) -> float:

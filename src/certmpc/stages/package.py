@@ -2,6 +2,7 @@
 
 import shutil
 
+from certmpc.advice.meaning import input_accuracy
 from certmpc.advice.offset import steady_offset
 from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import LOG, SCENARIOS
@@ -17,6 +18,7 @@ from certmpc.sweep.runs import SWEEP, winner_run
 def run(project: Project) -> None:
     problem, reports, sweep = project.problem, project.reports, read_json(project.models / SWEEP)
     certified = read_json(reports / "certificate" / "figures.json")
+    certified["certificate"]["accuracy"] = input_accuracy(problem)
     with winner_run(project) as (_, winner):
         provenance = {key: sweep["params"][key] for key in ("problem", "data", "seed", "git_commit")}
         provenance |= {"mlflow_run": winner, "mlflow_key": sweep["candidates"][sweep["winner"]]["key"]}

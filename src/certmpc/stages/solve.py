@@ -11,6 +11,7 @@ from certmpc.console import say
 from certmpc.data import shards
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import fingerprint, sha256, write_json
+from certmpc.io.table import point_text
 from certmpc.model.problem import Problem
 from certmpc.project import Project
 from certmpc.stamps.keys import code_keys
@@ -77,11 +78,11 @@ def _count_and_audit(problem: Problem, data_set: shards.DataSet, epsilon: float)
     if data_set.name == shards.VISITED:  # no guarantee rests on it
         return {"points": total, "infeasible": infeasible, "unsolved": unsolved}
     if unsolved > _UNSOLVED * epsilon * total:
-        values = ", ".join(f"{name}={x:.9g}" for name, x in zip(problem.columns, example, strict=True))
         raise CertmpcError(
             f"samples.{data_set.name}: {unsolved:,} of {total:,} points are unsolved, over a tenth of epsilon. "
             "No method could prove a plan optimal there, or that there is none, even in quadruple precision. "
-            f"If the states grow by many decades over the horizon, shorten it or narrow the ranges. One is {values}"
+            f"If the states grow by many decades over the horizon, shorten it or narrow the ranges. One is\n"
+            f"{point_text(problem.columns, example)}"
         )
     if infeasible + unsolved == total:
         raise InputError(f"params.yaml: samples.{data_set.name}: none of these {total:,} points is feasible")

@@ -68,6 +68,7 @@ class InteriorView:
     settles: bool
     t_max: float
     t_rel: float
+    t_cap: float | None
     unmoved_distance: float
     least_width: float
     starts_far: bool = False
@@ -130,6 +131,7 @@ def method_view(
         settles=not checker.metric.complete,
         t_max=problem.t_max,
         t_rel=problem.t_rel,
+        t_cap=problem.t_cap if math.isfinite(problem.t_cap) else None,
         unmoved_distance=_UNMOVED_DISTANCE * math.sqrt(problem.t_max),
         least_width=_LEAST_WIDTH * math.sqrt(problem.t_max),
     )
