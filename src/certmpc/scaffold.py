@@ -1,13 +1,13 @@
 """`certmpc init`: a git and DVC project, made from the same files that this repository runs."""
 
 import re
-import shutil
 import subprocess
 from importlib.metadata import version
 from pathlib import Path
 
 from certmpc.advice.survey import survey
 from certmpc.console import warn
+from certmpc.data.scenario_files import ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
 from certmpc.errors import InputError, program_failure
 from certmpc.files import template_root, write_bytes, write_text
@@ -43,7 +43,7 @@ def init_project(folder: Path, file: Path | None, *, quiet: bool = False) -> Pat
     name = problem.name
     copy = problem.save(folder / "problems", f"{name}.yaml")
     if scenarios.exists():
-        shutil.copyfile(scenarios, copy.with_suffix(".scenarios.yaml"))
+        ScenarioFiles.read(scenarios).save(copy.with_suffix(".scenarios.yaml"))
     entry = f"problems/{name}.scenarios.yaml" if scenarios.exists() else "null"
     choice = name if name.lower() not in _NOT_TEXT else f"{name}_problem"
     write_text(

@@ -41,7 +41,7 @@ terminal_constraints:
   - {norm: [x, β], at_most: 8}
 observer:
   measurements:
-    ahead: {noise: 0.01}
+    ahead: {noise: 0.01, every: 2, delay: 1}
     speed: {expr: 2 * β, noise: 0.02, unit: m/s}
   unknown: {load: {drift: 0.01}}
   process_noise: {x: 1e-4}

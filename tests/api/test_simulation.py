@@ -52,8 +52,13 @@ def test_the_picture_has_outputs_references_and_limits_that_move():
     np.testing.assert_allclose(run["push"], 2 * run["force"], atol=1e-9)
 
     figure = run.plot()
-    titles = ["x [m]", "β [1.0]", "ahead [m]", "push", "force [N]", "trim", "q", "load", "wall"]
+    titles = ["x [m]", "β [1.0]", "ahead [m]", "push", "force [N]", "trim", "load", "wall", "constraints[0]"]
+    titles.append("circle: room")
     assert [axes.get_title() for axes in figure.axes] == titles
+    assert figure.legends[0].get_title().get_text() == "Constant: q = 1.5."
+    constraint = lines(figure, "constraints[0]")
+    np.testing.assert_allclose(constraint["exact MPC"][0][:-1], run["x"] + run["force"], atol=1e-9)
+    assert set(constraint["limit"][0]) == {5}
     np.testing.assert_allclose(lines(figure, "ahead [m]")["reference"][0][:-1], np.interp(run.time, [0, 2], [3, 4.5]))
     np.testing.assert_allclose(lines(figure, "x [m]")["limit"][-1][1:], 0.1 * run.time + 1, atol=1e-6)
     assert figure._repr_png_().startswith(PNG)
@@ -117,8 +122,26 @@ def test_a_bundle_runs_beside_exact_mpc_if_it_fits(released):
         design.replace(horizon=bundle.problem.horizon + 1).simulate(bundle)
 
 
-def test_an_input_that_stays_at_its_limit_is_not_magnified():
-    scenarios = {"far": {"duration": 0.5, "initial": {"x": 50}}}
-    run = Design(**CART | {"inputs": {"force": {"bounds": (-1, 1)}}}, scenarios=scenarios).simulate()["far"]
-    run._exact.steps.u[2] += 1e-13
-    assert np.ptp(run.plot().axes[2].get_ylim()) > 0.05
+def test_what_is_constant_but_for_rounding_is_named_and_not_drawn():
+    scenarios = {"far": {"duration": 0.5, "initial": {"x": 50}}, "rests": {"duration": 0.5}}
+    far, rests = Design(**CART | {"inputs": {"force": {"bounds": (-1, 1)}}}, scenarios=scenarios).simulate().values()
+    far._exact.steps.u[2] += 1e-13
+    for run, titles, remark in ((far, ["x", "v"], "force = -1"), (rests, ["x"], "v = 0, force = 0")):
+        figure = run.plot()
+        assert [axes.get_title() for axes in figure.axes] == titles
+        assert f"Constant: {remark}." == figure.legends[0].get_title().get_text()
+
+
+def test_of_many_constraints_those_nearest_to_their_limits_are_drawn():
+    constraints = [{"expr": "x + v", "bounds": [None, 30 - i]} for i in range(20)]
+    run = Design(**CART, constraints=constraints, scenarios={"back": {"duration": 1, "initial": {"x": 1}}}).simulate()
+    assert [axes.get_title() for axes in run["back"].plot().axes[3:]] == [f"constraints[{i}]" for i in range(4, 20)]
+
+
+def test_a_polygon_is_drawn_as_the_room_that_it_leaves():
+    circle = [{"name": "circle", "norm": ["x", "v"], "at_most": 2, "sides": 4}]
+    run = Design(**CART, constraints=circle, scenarios={"back": {"duration": 1, "initial": {"x": 1}}}).simulate()[
+        "back"
+    ]
+    room = lines(run.plot(), "circle: room")["exact MPC"][0][:-1]
+    np.testing.assert_allclose(room, np.sqrt(2) - np.maximum(np.abs(run["x"]), np.abs(run["v"])), atol=1e-9)

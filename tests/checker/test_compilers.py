@@ -237,7 +237,7 @@ def test_safety_does_not_rest_on_the_compiler_honouring_nan(every_row, tmp_path,
         library.certmpc_start(count, observers.ctypes, points.ctypes)
         library.certmpc_correct(count, observers.ctypes, np.float32(samples).ctypes, now.ctypes)
         library.certmpc_predict(count, observers.ctypes, now.ctypes, u.ctypes)
-        return observers
+        return observers[:, :7]  # the estimates and the known signals
 
     expected = estimates(samples=points[:, :1].copy(), later=points)
     later = points.copy()

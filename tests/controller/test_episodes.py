@@ -178,7 +178,7 @@ def test_the_loop_runs_through_the_observer_and_is_not_told_the_load(tmp_path):
     changes = {"disturbances": {"load": {"range": [-0.4, 0.4]}}, "references": {"x": {"range": [-1, 1]}}}
     problem = cart(tmp_path, horizon=10, observer=observed, **changes, **plant("force - load"))
     rest = default_scenarios(problem)[0]
-    scenario = replace(rest, disturbance=rest.disturbance + 0.3, reference=rest.reference + 0.5)
+    scenario = replace(rest, disturbance=rest.disturbance + 0.3, reference=rest.reference + 0.5, noisy=False)
     trace, load = simulate(problem, scenario, exact_mpc(problem)), problem.columns.index("load")
     assert trace.points[0, load] == pytest.approx(0, abs=1e-6)
     assert trace.points[-1, load] == pytest.approx(0.3, abs=1e-4)

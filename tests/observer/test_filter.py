@@ -46,7 +46,7 @@ def columns_by_estimate(problem):
 
 
 def assert_follows_float64(problem, observer):
-    """Each step has other signals and inputs, and a tenth of the samples are missing."""
+    """Each step has other signals and inputs. No sample is missing, so the gains are the steady ones."""
     random, columns, count = np.random.default_rng(0), columns_by_estimate(problem), 40
     start = uniform(problem, count)
     memory, z = observer.start(start), start[:, [own[0] for own in columns]].astype(float)
@@ -61,8 +61,7 @@ def assert_follows_float64(problem, observer):
         given, u = uniform(problem, count, step), random.uniform(-1, 1, (count, problem.n_inputs))
         u = (u + problem.origin[problem.stack["u"]]).astype(np.float32)
         samples = measure(problem, given).astype(np.float32)
-        samples[random.random(samples.shape) < 0.1] = random.choice([np.nan, np.inf, -np.inf])
-        innovation = np.nan_to_num(samples - measure(problem, with_estimates(given)), posinf=0, neginf=0)
+        innovation = samples - measure(problem, with_estimates(given))
         z += np.matvec(problem.observer.gains.at(problem.split(with_estimates(given)).scheduling[:, 0]), innovation)
         estimate = observer.correct(memory, samples, given)
         assert estimate.dtype == np.float32

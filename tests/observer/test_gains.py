@@ -1,5 +1,7 @@
 """The observer's gains against python-control's, and the choices that are refused."""
 
+import re
+
 import control
 import numpy as np
 import pytest
@@ -63,14 +65,15 @@ def test_scheduled_gains_agree_with_python_control(tmp_path):
     assert np.all(error.max(axis=(0, 2)) < 0.01 * exact.max(axis=(0, 2)))
 
 
-def test_gains_that_are_unstable_between_their_nodes_are_refused(tmp_path, monkeypatch):
+def test_gains_that_are_unstable_between_their_nodes_give_way_to_ones_that_vary(tmp_path, monkeypatch):
     turning = {"y": {"expr": "cos(k) * x + sin(k) * v", "noise": 0.001}}
     rotor = {"method": "discrete", "equations": {"x": "1.1 * v + force", "v": "-1.1 * x"}}
     changes = {"scheduling": {"k": {"range": [0, 6]}}, "dynamics": rotor, "observer": {"measurements": turning}}
     assert len(cart(tmp_path, **changes).observer.gains.points[0]) > 10
     monkeypatch.setattr(kalman, "_MOST_POINTS", 2)
-    with pytest.raises(InputError, match=r"interpolated between 2 points, are not stable at k = [23]"):
-        cart(tmp_path, **changes)
+    problem = cart(tmp_path, **changes)
+    assert problem.observer.gains is None
+    assert re.search(r"vary with time, since it is not stable at k = [23].* between 2 points", problem.remarks.notes[0])
 
 
 def scheduled(low, high, acceleration):
@@ -91,21 +94,17 @@ REFUSED = {
         "'load' and the unknown disturbance 'bias'.*2 unknown disturbances need at least as many measurements",
     ),
     "a decaying mode": (POSITION, LAGGED, "'heat', a mode with a time constant of 4 s.*'require: detectable'"),
-    "at the end of a range": (POSITION, scheduled(0, 2, "force - k * load"), "at k = 0: .* disturbance 'load'"),
-    "inside a range": (POSITION, scheduled(0, 2, "force - (k - 0.777) * load"), "at k = 0.777: .* disturbance 'load'"),
-    "in a narrow dip of a table": (
-        POSITION,
-        scheduled(0, 1, "force - dip(k) * load")
-        | {"tables": {"dip": {"at": [0.4, 0.401, 0.402], "values": [1, -0.7, 1]}}},
-        r"at k = 0.40(06|14): .* disturbance 'load'",
-    ),
-    "a sensor that fades": (
-        {"measurements": {"y": {"expr": "(k - 1.234) * x", "noise": 0.01}}},
-        scheduled(0, 2, "force"),
-        "at k = 1.234: .* state 'x'",
-    ),
     "no noise": ({"measurements": X, "process_noise": {"x": 0, "v": 0}}, {}, "too little process noise"),
-    "an input": ({"measurements": {"a": {"expr": "force + x", "noise": 1}}}, {}, "but not 'force'"),
+    "a reference": (
+        {"measurements": {"a": {"expr": "x - x_ref", "noise": 1}}},
+        {"references": {"x": {"range": [0, 1]}}},
+        "no sensor reads a reference",
+    ),
+    "only an input": ({"measurements": X | {"force": {"noise": 1}}}, {}, "force: it has no state and no unknown"),
+    "never": ({"measurements": {"x": {"noise": 1, "every": 0}}}, {}, "every: must be positive"),
+    "half a step late": ({"measurements": {"x": {"noise": 1, "delay": 0.5}}}, {}, "delay: expected a whole number"),
+    "too late": ({"measurements": {n: {"noise": 1, "delay": 200} for n in "xv"}}, {}, "add up to 400 steps"),
+    "unseen at any scheduling": (POSITION, scheduled(1, 2, "force - k * v"), "at k = 1.5: .* disturbance 'load'"),
     "a known signal": ({"measurements": X | {"load": {"noise": 1}}}, {}, "load: it has no state and no unknown"),
     "a product": ({"measurements": {"p": {"expr": "x * v", "noise": 1}}}, {}, "not affine"),
     "a pole": ({"measurements": {"p": {"expr": "x / k", "noise": 1}}}, scheduled(-1, 1, "force"), "narrow the range"),
@@ -127,6 +126,33 @@ def test_a_choice_that_cannot_work_is_refused_with_the_reason(tmp_path, case):
     observer, changes, reason = REFUSED[case]
     with pytest.raises(InputError, match=reason):
         observed(tmp_path, observer, **changes)
+
+
+UNSEEN_IN_A_PART = {
+    "at the end of a range": (POSITION, scheduled(0, 2, "force - k * load"), "at k = 0: .* disturbance 'load'"),
+    "inside a range": (POSITION, scheduled(0, 2, "force - (k - 0.777) * load"), "at k = 0.777: .* disturbance 'load'"),
+    "in a narrow dip of a table": (
+        POSITION,
+        scheduled(0, 1, "force - dip(k) * load")
+        | {"tables": {"dip": {"at": [0.4, 0.401, 0.402], "values": [1, -0.7, 1]}}},
+        r"at k = 0.40(06|14): .* disturbance 'load'",
+    ),
+    "a sensor that fades": (
+        {"measurements": {"y": {"expr": "(k - 1.234) * x", "noise": 0.01}}},
+        scheduled(0, 2, "force"),
+        "at k = 1.234: .* state 'x'",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", UNSEEN_IN_A_PART)
+def test_a_mode_that_is_unseen_in_a_part_of_the_range_is_found_and_may_be_refused(tmp_path, case):
+    observer, changes, reason = UNSEEN_IN_A_PART[case]
+    problem = observed(tmp_path, observer, **changes)
+    assert problem.observer.gains is None
+    assert re.search(f"{reason}.* the model alone predicts it there", problem.remarks.warnings[0])
+    with pytest.raises(InputError, match=reason):
+        observed(tmp_path, observer | {"require": "observable"}, **changes)
 
 
 def test_check_gives_the_reason(tmp_path, capsys):

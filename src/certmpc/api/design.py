@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from certmpc.advice.choice import choose_accuracy
-from certmpc.api.documents import SCENARIO_KEYS, problem_of, scenario_file, scenario_text, scenarios_of
+from certmpc.api.documents import SCENARIO_KEYS, problem_of, scenario_file, scenario_files, scenarios_of
 from certmpc.api.keys import DesignKeys, Settings
 from certmpc.api.plant import LinearPlant, PlantLike
 from certmpc.api.simulation import Simulation, run_scenarios
 from certmpc.api.values import from_entry, merged, plain
+from certmpc.data.scenario_files import ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
 from certmpc.errors import InputError
-from certmpc.files import write_bytes
 from certmpc.io.document import read_document, suggestion
 from certmpc.io.text import decode, read_bytes
 from certmpc.model.problem import Problem
@@ -51,7 +51,7 @@ class Design:
         self._plant = None if plant is None else LinearPlant.of(plant)
         self._keys = _known(keys)
         self._read_problem({})
-        self._scenarios = scenario_text(self._keys)
+        self._scenarios = scenario_files(self._keys, self._folder, None)
         self._read_scenarios()
 
     @classmethod
@@ -63,7 +63,7 @@ class Design:
         if (beside := scenario_file(file)).exists():
             load_scenarios(beside, design.problem)
             design._keys |= from_entry(read_document(beside))
-            design._scenarios = read_bytes(beside)
+            design._scenarios = ScenarioFiles.read(beside)
         design._read_scenarios()
         return design
 
@@ -76,7 +76,7 @@ class Design:
         if plant is not None or changes.keys() - SCENARIO_KEYS:
             design._read_problem(self._matrix_files)
         if changes.keys() & SCENARIO_KEYS:
-            design._scenarios = scenario_text(design._keys)
+            design._scenarios = scenario_files(design._keys, self._folder, self._scenarios)
         design._read_scenarios()
         return design
 
@@ -96,15 +96,15 @@ class Design:
         return run_scenarios(problem, self._stated_scenarios, bundle)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the problem file, and beside it its matrix files and FILE.scenarios.yaml, if it has those."""
+        """Write the problem file, and beside it its matrix files, FILE.scenarios.yaml and its logs, if it has those."""
         file = Path(path)
         if file.is_dir():
             raise InputError(f"{file}: it is a folder; give the file's name, such as {self.problem.name}.yaml")
-        for name, content in self._matrix_files.items():
+        for name, content in (self._matrix_files | (self._scenarios.logs if self._scenarios else {})).items():
             if (other := file.parent / name).exists() and read_bytes(other) != content:
                 raise InputError(f"{other}: this is not the design's {name}, and it is not overwritten; move it away")
         if self._scenarios:
-            write_bytes(scenario_file(file), self._scenarios)
+            self._scenarios.save(scenario_file(file))
         return self.problem.save(file.parent, file.name)
 
     def build(self, folder: str | os.PathLike[str], *, quiet: bool = False, **settings: Unpack[Settings]) -> Bundle:
@@ -130,7 +130,7 @@ class Design:
             self._plant.require_sample_time(self.problem.dt)
 
     def _read_scenarios(self) -> None:
-        self._stated_scenarios = scenarios_of(self._scenarios, self.problem) if self._scenarios else None
+        self._stated_scenarios = scenarios_of(self._scenarios, self.problem, self._folder) if self._scenarios else None
 
 
 def _known(keys: object) -> dict[str, Any]:

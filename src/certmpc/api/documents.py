@@ -14,6 +14,7 @@ import numpy as np
 from certmpc import limits
 from certmpc.api.values import to_yaml
 from certmpc.data import scenarios
+from certmpc.data.scenario_files import ScenarioFiles
 from certmpc.data.scenario_keys import ScenarioSectionKeys
 from certmpc.errors import FileError, InputError
 from certmpc.files import write_bytes
@@ -50,14 +51,19 @@ def problem_of(keys: Mapping[str, Any], folder: Path, known: Mapping[str, bytes]
         return load_problem(place / _PROBLEM)
 
 
-def scenario_text(keys: Mapping[str, Any]) -> bytes | None:
+def scenario_files(keys: Mapping[str, Any], folder: Path, known: ScenarioFiles | None) -> ScenarioFiles | None:
+    """A log that the keys name is one of the `known`, or else lies in `folder`."""
     document = {key: keys[key] for key in SCENARIO_KEYS if keys.get(key)}
-    return to_yaml({"format": scenarios.FORMAT, **document}, depth=3) if document else None
+    if not document:
+        return None
+    with scratch(folder) as place:
+        write_bytes(place / _SCENARIOS, to_yaml({"format": scenarios.FORMAT, **document}, depth=3))
+        return ScenarioFiles.read(place / _SCENARIOS, folder, known.logs if known else {})
 
 
-def scenarios_of(text: bytes, problem: Problem) -> list[scenarios.Scenario]:
-    with scratch(Path()) as place:
-        write_bytes(place / _SCENARIOS, text)
+def scenarios_of(files: ScenarioFiles, problem: Problem, folder: Path) -> list[scenarios.Scenario]:
+    with scratch(folder) as place:
+        files.save(place / _SCENARIOS)
         return scenarios.load_scenarios(place / _SCENARIOS, problem)
 
 

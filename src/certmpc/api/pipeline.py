@@ -11,6 +11,7 @@ from ruamel.yaml import YAML, YAMLError
 
 from certmpc.api.documents import scenario_file, scratch
 from certmpc.console import say
+from certmpc.data.scenario_files import ScenarioFiles
 from certmpc.dvc_adapter.repro import repro
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import copy_folder, template_root, write_bytes
@@ -25,7 +26,9 @@ REPLACED = "replaced"  # the project's folder of files that a build has overwrit
 _PARAMS = "params.yaml"
 
 
-def build(folder: Path, problem: Problem, scenarios: bytes | None, settings: dict[str, Any], quiet: bool) -> Bundle:
+def build(
+    folder: Path, problem: Problem, scenarios: ScenarioFiles | None, settings: dict[str, Any], quiet: bool
+) -> Bundle:
     try:
         prepare(folder, problem, scenarios, settings, quiet)
     except OSError as error:
@@ -42,7 +45,9 @@ def build(folder: Path, problem: Problem, scenarios: bytes | None, settings: dic
     return bundle
 
 
-def prepare(folder: Path, problem: Problem, scenarios: bytes | None, settings: dict[str, Any], quiet: bool) -> None:
+def prepare(
+    folder: Path, problem: Problem, scenarios: ScenarioFiles | None, settings: dict[str, Any], quiet: bool
+) -> None:
     """Write all that the pipeline reads. Bad settings change nothing."""
     exists = (folder / _PARAMS).is_file() and (folder / "dvc.yaml").is_file()
     _check(settings, folder if exists else template_root(), folder)
@@ -68,17 +73,17 @@ def _check(settings: Mapping[str, Any], source: Path, folder: Path) -> None:
         _ = Project(place).choices
 
 
-def _init(folder: Path, problem: Problem, scenarios: bytes | None) -> None:
+def _init(folder: Path, problem: Problem, scenarios: ScenarioFiles | None) -> None:
     if not shutil.which("git"):
         raise CertmpcError("a project needs git, which is not on the PATH")
     with scratch(folder) as place:
         file = problem.save(place)
         if scenarios:
-            write_bytes(scenario_file(file), scenarios)
+            scenarios.save(scenario_file(file))
         init_project(folder, file, quiet=True)  # the first stage gives the same warnings
 
 
-def _problem_files(folder: Path, problem: Problem, scenarios: bytes | None) -> dict[Path, bytes]:
+def _problem_files(folder: Path, problem: Problem, scenarios: ScenarioFiles | None) -> dict[Path, bytes]:
     """By their places in the project. Without scenarios of its own, a design leaves the project's."""
     choice = folder / "conf" / "problem" / f"{Project(folder).params.problem}.yaml"
     entries = read_document(choice).fields(["file"], ["scenarios", "log"])
@@ -91,7 +96,7 @@ def _problem_files(folder: Path, problem: Problem, scenarios: bytes | None) -> d
     if scenarios:
         place = entries["scenarios"].text() if "scenarios" in entries else None
         place = place or scenario_file(file).relative_to(folder).as_posix()
-        files |= {folder / place: scenarios, choice: _edited(choice, {"scenarios": place})}
+        files |= scenarios.at(folder / place) | {choice: _edited(choice, {"scenarios": place})}
     return files
 
 

@@ -50,13 +50,29 @@ class Run:
 
     @cached_property
     def signals(self) -> dict[str, Array]:
-        """The plant's states, the inputs, the outputs, the references, the scheduling and the disturbances."""
+        """The plant's states, the inputs, the outputs, the given signals, and each estimate as NAME_est."""
         count, found = len(self.time), dict[str, Array]()
         for curve in curves_of(self.problem, self._trace):
             found.setdefault(curve.name, curve.values[:count])
         for signal, values in zip(self.problem.references, self._trace.scenario.reference.T, strict=True):
             found.setdefault(signal.name, values[:count])
+        for name, values in self.estimates.items():
+            found.setdefault(f"{name}_est", values)
         return found
+
+    @cached_property
+    def estimates(self) -> dict[str, Array]:
+        """What the observer made of each state and unknown disturbance. Empty without an observer."""
+        curves = curves_of(self.problem, self._trace)
+        return {curve.name: curve.estimate for curve in curves if curve.estimate is not None}
+
+    @cached_property
+    def measurements(self) -> dict[str, Array]:
+        """What each sensor gave the observer, with its noise and delay. NaN where no sample arrived."""
+        observer, samples = self.problem.observer, self._trace.samples
+        if not observer or samples is None:
+            return {}
+        return {sensor.name: values for sensor, values in zip(observer.measurements, samples.T, strict=True)}
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.signals:

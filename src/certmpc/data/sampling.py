@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.data.scenarios import Scenario, load_scenarios
+from certmpc.data.scenario_files import SCENARIOS, kept_digest
+from certmpc.data.scenarios import Scenario, kept_scenarios
 from certmpc.errors import InputError
 from certmpc.exact.solver import solve
 from certmpc.files import sha256
@@ -16,7 +17,7 @@ from certmpc.io.table import read_points
 from certmpc.model.problem import Problem, Signal
 from certmpc.model.rollout import next_state, past_after
 
-SCENARIOS, LOG = "scenarios.yaml", "log.csv"  # their names beside a copy of the problem file
+LOG = "log.csv"  # its name beside a copy of the problem file
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,8 @@ def load_distribution(problem: Problem, shares: Shares, folder: Path | None = No
     scenarios, log = [], np.empty((0, len(problem.columns)))
     description: dict[str, Any] = {"shares": vars(shares), "given": "that a feasible plan exists"}
     if shares.closed_loop and folder and (folder / SCENARIOS).exists():
-        scenarios = load_scenarios(folder / SCENARIOS, problem)
-        description["scenarios_sha256"] = sha256(folder / SCENARIOS)
+        scenarios = kept_scenarios(folder, problem)
+        description["scenarios_sha256"] = kept_digest(folder)
     if shares.logged:
         if not folder or not (folder / LOG).exists():
             raise InputError("params.yaml: distribution.logged: the problem's file in conf/problem names no 'log'")

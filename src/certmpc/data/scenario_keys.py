@@ -9,13 +9,23 @@ from certmpc.reader.shapes import Matrix, Name, Positive, Value
 
 class ScenarioKeys(TypedDict, total=False):
     duration: Annotated[Required[Positive], "In seconds."]
-    initial: Annotated[Mapping[Name, Value], "state, or input_prev: its value at the start. The default is 0."]
-    signals: Annotated[Mapping[Name, Matrix], "signal: an expression of the time t, or a list of [time, value]."]
+    initial: Annotated[
+        Mapping[Name, Value],
+        "state, or input_prev: its value at the start. The default is 0, or the input's bound nearest to it.",
+    ]
+    signals: Annotated[
+        Mapping[Name, Matrix],
+        "signal: a list of [time, value], or an expression of the time t, which may have step(), sign() and "
+        "log.csv:column in it.",
+    ]
     plant: Annotated[str, "One of the plants. The default is the problem's own model."]
+    noise: Annotated[bool, "false: the sensors have no noise. The default is true."]
 
 
 class TruePlantKeys(TypedDict, total=False):
-    equations: Annotated[Required[Mapping[Name, Value]], "state: its derivative, in any form."]
+    equations: Annotated[
+        Required[Mapping[Name, Value]], "state: its derivative, in any form. A new name is a state of the plant's own."
+    ]
     constants: Annotated[Mapping[Name, Value], "name: a number, which adds to the problem's constants or replaces one."]
     definitions: Annotated[Mapping[Name, Value], "name: an expression of anything above it."]
     noise: Annotated[Mapping[Name, Value], "state: the standard deviation of its sensor's noise."]

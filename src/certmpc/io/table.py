@@ -23,11 +23,7 @@ _TITLE_ROWS = 30
 def read_points(path: Path, columns: Sequence[str], finite: bool = True) -> Array:
     """The named columns of a CSV file, (rows, len(columns)). Other columns are ignored."""
     text = decode(read_bytes(path))
-    wanted = set(map(loosest, columns))
-    heads = [(row, mark) for mark in _DELIMITERS for row in _rows(path, text, mark, _TITLE_ROWS)]
-    if not heads:
-        raise InputError(f"{path}: the file is empty")
-    (line, header), delimiter = max(heads, key=lambda h: len(wanted & set(map(loosest, h[0][1]))))
+    (line, header), delimiter = _header(path, text, columns)
     places = positions(f"{path}:{line}", header, columns)
     body = [(number, cells) for number, cells in _rows(path, text, delimiter) if number > line and cells != header]
     units = body[0][1] if len(body) > 1 and is_units(body[0][1]) else None
@@ -39,6 +35,11 @@ def read_points(path: Path, columns: Sequence[str], finite: bool = True) -> Arra
             raise InputError(f"{path}:{number}: the row has {len(cells)} cells, the header {len(header)}")
         rows.append((number, [cells[place] for place in places]))
     return _numbers(path, rows, [f"'{column}'" for column in columns], delimiter, finite).astype(float)
+
+
+def read_header(path: Path, columns: Sequence[str]) -> list[str]:
+    """All names in the row that has these columns."""
+    return _header(path, decode(read_bytes(path)), columns)[0][1]
 
 
 def read_matrix(path: Path, content: bytes, width: int, finite: bool = True) -> Array:
@@ -69,6 +70,15 @@ def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[o
 def point_text(columns: Sequence[str], point: Array) -> str:
     """For a message: two lines that, saved as a CSV file, give exactly this point."""
     return f"{','.join(columns)}\n{','.join(map(repr, map(float, point)))}"
+
+
+def _header(path: Path, text: str, columns: Sequence[str]) -> tuple[_Row, str]:
+    """The row that has most of the columns, and its delimiter."""
+    wanted = set(map(loosest, columns))
+    heads = [(row, mark) for mark in _DELIMITERS for row in _rows(path, text, mark, _TITLE_ROWS)]
+    if not heads:
+        raise InputError(f"{path}: the file is empty")
+    return max(heads, key=lambda h: len(wanted & set(map(loosest, h[0][1]))))
 
 
 def _rows(path: Path, text: str, delimiter: str, limit: int | None = None) -> list[_Row]:

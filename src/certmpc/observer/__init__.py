@@ -2,6 +2,7 @@
 
 design               the section as numbers: the gains, and the targets that leave no offset
 sources, templates   NAME_observer.h and NAME_observer.c
+view                 what the templates are given
 sensors              what the sensors of a plant read
 host                 the C, compiled for this machine and called on arrays
 """

@@ -1,5 +1,7 @@
 """What the sensors of a problem's observer read."""
 
+from itertools import compress
+
 import numpy as np
 
 from certmpc.arrays import Array
@@ -16,10 +18,22 @@ def design_of(problem: Problem) -> ObserverDesign:
     return problem.observer
 
 
-def measure(problem: Problem, points: Array) -> Array:
-    """(N, n_measurements) in float64 and without noise, from points that hold the true states and disturbances."""
+def measure(problem: Problem, points: Array, acting: Array | None = None) -> Array:
+    """(N, n_measurements) in float64, from points that hold the true states and disturbances.
+
+    It is what each sensor reads at that moment, with no noise and no delay. `acting` (N, n_inputs) has the inputs that
+    act on the plant then. A sensor that has one in it needs that, unless the points hold it as a previous input.
+    """
     model, parts = design_of(problem).model, problem.split(check_shape(problem.columns, points))
+    used = np.asarray(model.sensors.pattern.any(axis=0))
+    if acting is None:
+        for entry in compress(problem.inputs, used[problem.stack["u"]]):
+            if entry.delay or not entry.past:
+                raise InputError(f"a sensor reads the input '{entry.name}', which the points lack; give it as `acting`")
+        acting = parts.previous
+    elif np.shape(acting) != parts.previous.shape:
+        raise InputError(f"the acting inputs must have the shape {parts.previous.shape}, found {np.shape(acting)}")
     state = parts.state - problem.origin[problem.stack["x"]]
-    stacks = stack_at(problem, parts, 0, state, np.zeros((len(state), 1, problem.n_inputs)))
-    read = np.where(model.sensors.pattern.any(axis=0), stacks, 0.0)  # a NaN elsewhere is no sensor's
+    stacks = stack_at(problem, parts, 0, state, np.asarray(acting)[:, None])
+    read = np.where(used, stacks, 0.0)  # a NaN elsewhere is no sensor's
     return model.sensors.times(model.coefficients.at(parts.scheduling[:, 0]), read)

@@ -226,7 +226,17 @@ class ConstraintKeys(TerminalConstraintKeys, total=False):
 
 class MeasurementKeys(TypedDict, total=False):
     noise: Annotated[Required[Positive], "The standard deviation of its noise."]
-    expr: Annotated[Value, "What it measures: affine in the states and disturbances. The default is its name."]
+    expr: Annotated[
+        Value,
+        "What it measures: affine in the states, the disturbances and the inputs that were last applied. The default "
+        "is its name.",
+    ]
+    every: Annotated[
+        Count,
+        "It arrives at each n-th step, and is NaN between. The default is 1.",
+        Schema(maximum=limits.SAMPLE_SPACING),
+    ]
+    delay: Annotated[Whole, "The steps by which it is old when it arrives.", Schema(maximum=limits.LATE_SAMPLES)]
     unit: Unit
 
 
@@ -252,7 +262,8 @@ class ObserverKeys(TypedDict, total=False):
     ]
     require: Annotated[
         Visibility,
-        "observable, the default: the sensors must see every mode. detectable: a mode that decays may be hidden.",
+        "observable: the sensors must see every mode, at any scheduling. detectable: a mode that decays may be hidden. "
+        "The default is observable, but in a part of the scheduling's range.",
     ]
     offset_free: Annotated[
         bool,

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from certmpc.budgets import EVIDENCE
-from certmpc.data.sampling import SCENARIOS
+from certmpc.data.scenario_files import LOGS, SCENARIOS
 from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
 
 _REMEDIES = {
@@ -38,5 +38,6 @@ def _substance(bundle: Bundle) -> tuple[object, ...]:
     """Without the test vectors, which hold the slowest points and so depend on the processor that was emulated."""
     manifest, scenarios = bundle.manifest, f"{EVIDENCE_FOLDER}/{SCENARIOS}"
     files = {name: digest for name, digest in manifest["files"].items() if name.endswith((".c", ".h", scenarios))}
+    files |= {name: digest for name, digest in manifest["files"].items() if f"/{LOGS}/" in name}
     claim = [manifest["certificate"][key] for key in ("epsilon", "beta", "distribution")]
     return files, manifest["provenance"]["problem"], claim

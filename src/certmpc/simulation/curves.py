@@ -8,12 +8,16 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import input_limits, stack_at
+from certmpc.model.stage import LinearMap
 from certmpc.simulation.loop import LoopTrace
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Entry k of each array is at the time k dt. A `held` signal keeps its value over the step."""
+    """Entry k of each array is at the time k dt. A `held` signal keeps its value over the step.
+
+    A `given` one is the scenario's, and no controller changes it.
+    """
 
     name: str
     unit: str
@@ -22,10 +26,12 @@ class Curve:
     limits: list[Array] = field(default_factory=list)
     reference: Array | None = None
     estimate: Array | None = None
+    given: bool = False
+    is_constraint: bool = False
 
 
 def curves_of(problem: Problem, trace: LoopTrace) -> list[Curve]:
-    """States, outputs that are not just states, inputs, scheduling and disturbances, as they truly were."""
+    """States, the plant's own, outputs that are not just states, inputs and given signals, as they truly were."""
     with np.errstate(all="ignore"):  # a loop may have diverged
         loop = _Loop(problem, trace)
         states, outputs = {curve.name: curve for curve in loop.states()}, []
@@ -35,7 +41,13 @@ def curves_of(problem: Problem, trace: LoopTrace) -> list[Curve]:
                 states[state.name] = replace(state, reference=output.reference)
             else:
                 outputs.append(output)
-        return [*states.values(), *outputs, *loop.inputs(), *loop.signals()]
+        return [*states.values(), *loop.own_states(), *outputs, *loop.inputs(), *loop.signals()]
+
+
+def constraint_curves(problem: Problem, trace: LoopTrace) -> list[Curve]:
+    """Those that bind the plant, other than a state's bounds. What varies in a limit is taken off the value."""
+    with np.errstate(all="ignore"):
+        return list(_Loop(problem, trace).constraints())
 
 
 class _Loop:
@@ -61,22 +73,52 @@ class _Loop:
             estimate = self.given.state[:, i] if problem.observer else None
             yield Curve(state.name, state.unit, truth, limits=limits, estimate=estimate)
 
+    def own_states(self) -> Iterator[Curve]:
+        plant, states = self.trace.scenario.plant, self.trace.own_states
+        if plant and states is not None:
+            yield from (Curve(name, "", values) for name, values in zip(plant.own_states, states.T, strict=True))
+
+    def constraints(self) -> Iterator[Curve]:
+        problem = self.problem
+        of_states = {f"{state.name} bounds" for state in problem.states}
+        rows = self._over_time(problem.constraint_map[: problem.n_path_constraints])
+        by_label: dict[str, list[Curve]] = {}
+        for c, (values, held) in zip(problem.constraints, rows, strict=False):
+            limits = [np.full(len(values), float(limit)) for limit in (c.lower, c.upper)]
+            curve = Curve(c.label, "", values + float(c.shift), held, limits, is_constraint=True)
+            by_label.setdefault(c.label, []).append(curve)
+        for label, curves in by_label.items():
+            if label not in of_states:
+                yield curves[0] if len(curves) == 1 else self._room(curves)
+
+    def _room(self, rows: list[Curve]) -> Curve:
+        """Of a constraint with many rows, as a polygon has: the distance to the nearest of their limits."""
+        held = any(row.held for row in rows)
+        rooms = [np.minimum(row.values - row.limits[0], row.limits[1] - row.values) for row in rows]
+        room = np.min([values[-self.count :] if held else values for values in rooms], axis=0)
+        return Curve(f"{rows[0].name}: room", "", room, held, [np.zeros(len(room))], is_constraint=True)
+
     def outputs(self) -> Iterator[Curve]:
-        """One with an input in it is taken at the start of each step, and any other at its end."""
         problem, stack, stated = self.problem, self.problem.stack, self.problem.outputs
-        first = self.stacks[:1].copy()  # a step that ends in the first state
-        first[:, stack["next"]] = first[:, stack["x"]]
-        stacks = np.vstack([first, self.stacks])
-        coefficients = problem.coefficients.at(self.true.scheduling[[0, *range(self.count)], 0])
         references = {signal.name: j for j, signal in enumerate(problem.references)}
-        rows = zip(stated.names, stated.errors.times(coefficients, stacks).T, stated.errors.pattern, strict=True)
-        for name, values, pattern in rows:
-            held, unit, reference = bool(pattern[stack["u"]].any()), "", None
+        given = (self.stacks + problem.origin)[[0, *range(self.count)], stack["ref"]]
+        for name, (values, held) in zip(stated.names, self._over_time(stated.errors), strict=True):
+            unit, reference = "", None
             if (j := references.get(f"{name}_ref")) is not None:
-                values = values + stacks[:, stack["ref"]][:, j] + problem.origin[stack["ref"]][j]
+                values = values + given[int(held) :, j]
                 unit = problem.references[j].unit
                 reference = self.trace.scenario.reference[int(held) : self.count + 1, j]
-            yield Curve(name, unit, values[int(held) :], held, reference=reference)
+            yield Curve(name, unit, values, held, reference=reference)
+
+    def _over_time(self, rows: LinearMap) -> Iterator[tuple[Array, bool]]:
+        """Each row's values, and whether it is held. One with an input in it is taken at the start of each step."""
+        stack = self.problem.stack
+        first = self.stacks[:1].copy()  # a step that ends in the first state
+        first[:, stack["next"]] = first[:, stack["x"]]
+        values = rows.times(self.coefficients[[0, *range(self.count)]], np.vstack([first, self.stacks]))
+        for own, pattern in zip(values.T, rows.pattern, strict=True):
+            held = bool(pattern[stack["u"]].any())
+            yield own[int(held) :], held
 
     def inputs(self) -> Iterator[Curve]:
         limits = np.broadcast_to(input_limits(self.problem, self.true)[:2, :, 0], (2, *self.u.shape))
@@ -86,10 +128,11 @@ class _Loop:
     def signals(self) -> Iterator[Curve]:
         problem, scenario, observer = self.problem, self.trace.scenario, self.problem.observer
         for signal, values in zip(problem.scheduling, scenario.scheduling.T, strict=True):
-            yield Curve(signal.name, signal.unit, values[: self.count], held=True)
+            yield Curve(signal.name, signal.unit, values[: self.count], held=True, given=True)
         for j, signal in enumerate(problem.disturbances):
             estimate = self.given.disturbance[:, 0, j] if observer and signal.name in observer.unknown else None
-            yield Curve(signal.name, signal.unit, scenario.disturbance[: self.count, j], held=True, estimate=estimate)
+            values = scenario.disturbance[: self.count, j]
+            yield Curve(signal.name, signal.unit, values, held=True, estimate=estimate, given=True)
 
 
 def _same(first: Array, second: Array) -> bool:

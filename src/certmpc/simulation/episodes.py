@@ -92,7 +92,9 @@ class Episodes:
         state = trace.states[first] + random.normal(0.0, _START_NOISE * widths)
         previous = trace.steps.u[first - 1] if first else scenario.previous
         signals = scenario.scheduling[stretch], disturbance, reference
-        return Episode(scenario.name, steps, state, previous, *signals, scenario.plant, int(random.integers(2**62)))
+        own = () if trace.own_states is None else tuple(trace.own_states[first])
+        seed = int(random.integers(2**62))
+        return Episode(scenario.name, steps, state, previous, *signals, scenario.plant, seed, own_state=own)
 
 
 def _continuous(signals: Sequence[Signal]) -> Array:

@@ -9,11 +9,13 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.exact.solver import solve
 from certmpc.guarantee.tally import relative_suboptimality
-from certmpc.model.problem import Problem
+from certmpc.model.problem import Problem, Signal
 from certmpc.model.rollout import input_limits, roll_out, stack_at, stage_cost
+from certmpc.observer.design.numbers import spreads
 from certmpc.simulation.loop import ROUNDING, LoopTrace, state_sizes
 
 _FAR, _GROWTH = 100.0, 4.0  # a state diverges if it ends so many ranges out, and grew so much in the last quarter
+_AWAY, _LEAVING = 3.0, 1.15  # it runs away if it ends so many widths outside its range, and that distance grew so much
 _NOTED = 0.01  # of a range's width: a smaller step outside it is not reported
 
 
@@ -29,6 +31,7 @@ def figures(problem: Problem, trace: LoopTrace, exact: LoopTrace) -> dict[str, A
         "steps": len(certified),
         "diverged": diverged(problem, trace),
         "diverged_exact": diverged(problem, exact),
+        "runaway_exact": runaway(problem, exact),
         "backup_calls": int(np.count_nonzero(~certified)),
         "no_plan_exact": int(np.count_nonzero(~exact.steps.certified)),
         "constraint_violations": int(violations(problem, trace).sum()),
@@ -52,6 +55,25 @@ def diverged(problem: Problem, trace: LoopTrace) -> bool:
     sizes = _finite(np.abs(trace.states) / state_sizes(problem)).max(axis=1)
     growing = sizes[-1] > max(_FAR, _GROWTH * sizes[: 1 + 3 * trace.scenario.steps // 4].max())
     return bool(growing or len(trace.points) < trace.scenario.steps)
+
+
+def runaway(problem: Problem, trace: LoopTrace) -> list[dict[str, Any]]:
+    """Each state that ends far outside its range and is still leaving it, unless a reference has gone as far."""
+
+    def outside(signals: Sequence[Signal], values: Array) -> tuple[Array, Array]:
+        ranges = [(signal.low, signal.high) for signal in signals]
+        low, high = np.array(ranges).reshape(-1, 2).T
+        return _finite(np.maximum(low - values, values - high)), _AWAY * spreads(ranges)
+
+    distances, far = outside(problem.references, trace.scenario.reference[: len(trace.states)])
+    if (distances > far).any():
+        return []
+    distances, far = outside(problem.states, trace.states[np.isfinite(trace.states).all(axis=1)])
+    last_quarter = 1 + 3 * (len(distances) - 1) // 4
+    before = distances[:last_quarter].max(axis=0)
+    since = distances[last_quarter:].max(axis=0, initial=0.0)
+    leaving = np.flatnonzero((since > far) & (since / _LEAVING > before)).tolist()
+    return [{"signal": problem.states[i].name, "unit": problem.states[i].unit, "by": float(since[i])} for i in leaving]
 
 
 def violations(problem: Problem, trace: LoopTrace) -> Array:
@@ -101,8 +123,8 @@ def input_distances(problem: Problem, u: Array, exact_plans: Array) -> list[dict
 
 
 def extremes(problem: Problem, traces: Sequence[LoopTrace]) -> Array:
-    """(2, n_columns): the least and the most that the controller was given, in the loops that did not diverge."""
-    kept = [trace.points for trace in traces if not diverged(problem, trace)]
+    """(2, n_columns): the least and the most that the controller was given, in the loops that did not run away."""
+    kept = [trace.points for trace in traces if not (diverged(problem, trace) or runaway(problem, trace))]
     low, high = problem.ranges
     return np.array(
         [np.min([high, *(p.min(axis=0) for p in kept)], axis=0), np.max([low, *(p.max(axis=0) for p in kept)], axis=0)]

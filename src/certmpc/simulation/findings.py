@@ -10,7 +10,8 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.model.memory import augmented, stage_matrix
 from certmpc.model.problem import Problem
-from certmpc.simulation.figures import diverged, extremes, range_exits, violations
+from certmpc.simulation.figures import diverged, extremes, range_exits, runaway, violations
+from certmpc.simulation.integrator import TOLERANCE
 from certmpc.simulation.loop import LoopTrace
 
 _UNSTABLE = 1.003  # a pole beyond this nearly doubles a state in 200 steps
@@ -21,8 +22,18 @@ _REMEDY = "lengthen the horizon, set Q_terminal: lqr, or weigh the states that g
 def describe_exact(problem: Problem, trace: LoopTrace) -> list[str]:
     """What exact MPC's own loop says about the tuning and the ranges."""
     lines = []
-    if diverged(problem, trace):
+    if trace.scenario.plant and np.isnan(trace.states[-1]).any():
+        time = problem.dt * (len(trace.points) - 1)
+        lines.append(f"the plant's equations have no finite solution in the step from t = {time:g}")
+    elif diverged(problem, trace):
         lines.append(_divergence(problem, ""))
+    elif leaving := runaway(problem, trace):
+        lines.append(_runaway(leaving, ""))
+    if trace.accuracy > TOLERANCE:
+        lines.append(
+            f"the plant's equations jump or turn so often that they were integrated only to {trace.accuracy:.0e} of "
+            "a state's range; write a jump with sign() or step(), and leave out what is much too fast"
+        )
     if without := np.count_nonzero(~trace.steps.certified):
         lines.append(f"no plan keeps the hard limits at {without:,} steps, where the softened problem is solved")
     if broken := np.count_nonzero(violations(problem, trace)):
@@ -31,7 +42,7 @@ def describe_exact(problem: Problem, trace: LoopTrace) -> list[str]:
 
 
 def describe_tuning(problem: Problem, loops: Mapping[str, Any], episodes: Mapping[str, Any]) -> list[str]:
-    """From the figures of each scenario, and of the episodes. Empty unless exact MPC is itself unstable."""
+    """From the figures of each scenario, and of the episodes. Empty unless exact MPC itself loses the plant."""
     places = [name for name, loop in loops.items() if loop["diverged_exact"]]
     if (exact := episodes["exact"])["diverged"]:
         places.append(f"{exact['diverged']:,} of {exact['episodes']:,} episodes")
@@ -40,7 +51,7 @@ def describe_tuning(problem: Problem, loops: Mapping[str, Any], episodes: Mappin
     if (pole := largest_pole(problem)) > _UNSTABLE:
         unstable = f"exact MPC itself has a pole at |z| = {pole:.4g} where no limit binds"
         return [f"{unstable}, so the tuning is at fault: {_REMEDY}"]
-    return []
+    return [_runaway(loop["runaway_exact"], f" in {name}") for name, loop in loops.items() if loop.get("runaway_exact")]
 
 
 def describe_exits(exits: Iterable[Mapping[str, Any]]) -> list[str]:
@@ -91,6 +102,14 @@ def _pole(problem: Problem, scheduling: Array) -> float:
         feedback = np.vstack([np.eye(size), -np.linalg.lstsq(total[size:, size:], total[size:, :size], rcond=1e-14)[0]])
         value, closed = feedback.T @ total @ feedback, following @ feedback
     return float(np.abs(np.linalg.eigvals(closed)).max())
+
+
+def _runaway(leaving: Iterable[Mapping[str, Any]], where: str) -> str:
+    amounts = ", ".join(f"{entry['signal']} by {entry['by']:.3g} {entry['unit']}".rstrip() for entry in leaving)
+    return (
+        f"the plant runs away under exact MPC{where}: it is outside its ranges and still leaving them ({amounts}); "
+        "the inputs' limits cannot hold it against these signals, or the cost does not ask them to"
+    )
 
 
 def _divergence(problem: Problem, where: str) -> str:

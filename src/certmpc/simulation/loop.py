@@ -15,7 +15,7 @@ from certmpc.errors import InputError
 from certmpc.exact.solver import UnsolvableError, solve
 from certmpc.model.problem import Parameters, Problem
 from certmpc.model.rollout import input_limits, next_state, past_after, roll_out
-from certmpc.simulation.plant import integrate
+from certmpc.simulation.plant import Integration, arriving
 from certmpc.simulation.sensing import Sensing
 
 Policy: TypeAlias = Callable[[Array], Steps]
@@ -25,12 +25,19 @@ _RUNAWAY = 1e6  # times a state's range: the loop is not followed further
 
 @dataclass(frozen=True)
 class LoopTrace:
-    """states (N + 1, n_states) are the plant's own; points (N, n_columns) are what the controller was given."""
+    """states (N + 1, n_states) are the plant's own; points (N, n_columns) are what the controller was given.
+
+    `samples` (N, measurements) went to the observer. `own_states` (N + 1, .) are those that only the plant has, and
+    `accuracy` is the loosest tolerance with which it was integrated.
+    """
 
     scenario: Scenario
     states: Array
     points: Array
     steps: Steps
+    samples: Array | None = None
+    own_states: Array | None = None
+    accuracy: float = 0.0
 
 
 def exact_mpc(problem: Problem) -> Policy:
@@ -89,7 +96,8 @@ def _side_by_side(
         for key in ("scheduling", "disturbance", "reference", "state", "previous")
     )
     past, sensing = np.repeat(previous[:, None], problem.memory, axis=1), Sensing(problem, scenarios, policy)
-    reach, delays = _RUNAWAY * np.maximum(state_sizes(problem), 1.0), [entry.delay for entry in problem.inputs]
+    reach = _RUNAWAY * np.maximum(state_sizes(problem), 1.0)
+    integration = Integration(problem, plant, scenarios) if plant else None
     states, points = (
         np.empty((count, length + 1, problem.n_states)),
         np.empty((count, length, len(problem.columns)), np.float32),
@@ -120,10 +128,9 @@ def _side_by_side(
 
         # Move the plant.
         with np.errstate(all="ignore"):
-            if plant:
-                arrived = np.append(u[:, None], past[live], axis=1)[:, delays, range(problem.n_inputs)]
-                held = np.hstack([arrived, scheduling[live, k], disturbance[live, k]])
-                states[live, k + 1] = integrate(problem, plant, states[live, k], held)
+            if integration:
+                held = np.hstack([arriving(problem, past[live], u), scheduling[live, k], disturbance[live, k]])
+                states[live, k + 1] = integration.step(live, k, states[live, k], held)
             else:
                 states[live, k + 1] = next_state(problem, truth, u)
         past[live], ends[live] = past_after(past[live], u), k + 1
@@ -131,7 +138,15 @@ def _side_by_side(
         if not len(live := live[goes_on & steps.certified if until_uncertified else goes_on]):
             break
     return [
-        LoopTrace(scenario, states[i, : end + 1], points[i, :end], Steps(*(stored[i, :end] for stored in record)))
+        LoopTrace(
+            scenario,
+            states[i, : end + 1],
+            points[i, :end],
+            Steps(*(stored[i, :end] for stored in record)),
+            samples=sensing.samples[i, :end],
+            own_states=integration.own_states[i, : end + 1] if integration else None,
+            accuracy=float(integration.integrator.loosest[i]) if integration else 0.0,
+        )
         for i, (scenario, end) in enumerate(zip(scenarios, ends, strict=True))
     ]
 

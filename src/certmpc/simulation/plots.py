@@ -1,6 +1,8 @@
-"""A scenario as a picture: a panel for each signal, and for compiled C the gap with the backup's calls."""
+"""A scenario as a picture: a panel for each signal and constraint that moves, and for compiled C one for the gap."""
 
 import io
+import itertools
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,12 @@ from matplotlib.figure import Figure
 from certmpc.arrays import Array
 from certmpc.files import write_bytes
 from certmpc.model.problem import Problem
-from certmpc.simulation.curves import Curve, curves_of
+from certmpc.simulation.curves import Curve, constraint_curves, curves_of
 from certmpc.simulation.loop import LoopTrace
 
 _PANEL = (3.3, 2.0)  # inches
+_MOST_CONSTRAINTS = 16  # panels: of more, those that come nearest to their limits are drawn
+_STILL = 1e-6  # of its size: a signal that moves less is constant but for rounding
 _DRAWABLE = 1e30  # matplotlib's ticks overflow on what a diverged loop can reach
 _STYLES: dict[str, dict[str, Any]] = {
     "exact MPC": {"color": "#1f66b0", "linewidth": 1.6},
@@ -47,16 +51,15 @@ def plot_loop(path: Path, problem: Problem, trace: LoopTrace | None, exact: Loop
 
 def draw_loop(problem: Problem, trace: LoopTrace | None, exact: LoopTrace, figure: Figure | None = None) -> Figure:
     """On a new figure, or on an empty one that is given."""
-    shown, beneath = trace or exact, curves_of(problem, exact)
-    curves = curves_of(problem, trace) if trace else beneath
-    given = len(curves) - len(problem.scheduling) - len(problem.disturbances)  # the first that no controller changes
+    shown = trace or exact
+    others = {(curve.name, curve.held): curve for curve in _all_curves(problem, exact)} if trace else {}
+    curves, remark = _chosen(problem, shown, others)
     figure = figure or _Shown()
     axes = _panels(figure, len(curves) + bool(trace))
-    others = {(curve.name, curve.held): curve for curve in beneath}
-    for i, (panel, curve) in enumerate(zip(axes, curves, strict=False)):
-        if trace and i < given and (other := others.get((curve.name, curve.held))):
+    for panel, curve in zip(axes, curves, strict=False):
+        if not curve.given and (other := others.get((curve.name, curve.held))):
             _line(panel, problem.dt, other.values, curve.held, "exact MPC", **_BENEATH)
-        _draw(panel, problem.dt, curve, "given" if i >= given else "compiled C" if trace else "exact MPC")
+        _draw(panel, problem.dt, curve, "given" if curve.given else "compiled C" if trace else "exact MPC")
         if not trace:
             _shade_infeasible(panel, problem.dt, exact)
     if trace:
@@ -66,10 +69,61 @@ def draw_loop(problem: Problem, trace: LoopTrace | None, exact: LoopTrace, figur
 
     drawn = {label: line for panel in axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
     drawn.pop("given", None)
-    figure.legend(drawn.values(), drawn.keys(), loc="outside lower center", ncols=len(drawn), frameon=False, fontsize=9)
+    legend = figure.legend(
+        drawn.values(), drawn.keys(), loc="outside lower center", ncols=len(drawn), frameon=False, fontsize=9
+    )
     title = f"{problem.name}: {shown.scenario.name}"
     figure.suptitle(title, x=0.008, horizontalalignment="left", fontweight="bold", fontsize=11, parse_math=False)
+    if remark:
+        width, height = figure.get_size_inches()
+        lines = textwrap.wrap(remark, int(14 * width))
+        figure.set_size_inches(width, height + 0.16 * len(lines))
+        legend.set_title("\n".join(lines))
+        legend.get_title().set(size=8, color="#555555", parse_math=False)
     return figure
+
+
+def _all_curves(problem: Problem, trace: LoopTrace) -> list[Curve]:
+    return curves_of(problem, trace) + constraint_curves(problem, trace)
+
+
+def _chosen(problem: Problem, trace: LoopTrace, others: dict[tuple[str, bool], Curve]) -> tuple[list[Curve], str]:
+    """The curves that get a panel, and a remark on the rest."""
+    signals = curves_of(problem, trace)
+    constraints = constraint_curves(problem, trace)
+    still = [curve for curve in signals + constraints if _is_still(curve, others.get((curve.name, curve.held)))]
+    if len(still) == len(signals + constraints):  # a picture has at least one panel
+        still = still[1:]
+    left_out = set(map(id, still))
+    constraints = [curve for curve in constraints if id(curve) not in left_out]
+    far = sorted(constraints, key=_room)[_MOST_CONSTRAINTS:]
+    left_out |= set(map(id, far))
+    values = ", ".join(f"{curve.name} = {curve.values[0] + 0.0:.4g} {curve.unit}".rstrip() for curve in still)
+    remarks = [f"Constant: {textwrap.shorten(values, 600, placeholder=' ...')}."] * bool(still)
+    remarks += [f"Not drawn: {len(far)} constraints that keep further from their limits."] * bool(far)
+    return [curve for curve in signals + constraints if id(curve) not in left_out], " ".join(remarks)
+
+
+def _is_still(curve: Curve, other: Curve | None) -> bool:
+    """Whether all its lines stay at one value, and no limit moves or is broken."""
+    limits = [limit for limit in curve.limits if np.isfinite(limit).any()]
+    lines = (curve.values, curve.reference, curve.estimate, other.values if other else None)
+    values = np.concatenate([line for line in lines if line is not None])
+    with np.errstate(all="ignore"):
+        rounding = _STILL * np.abs(values).max() + _STILL**2 * max((np.abs(x).max() for x in limits), default=0.0)
+        return all(np.ptp(line) <= rounding for line in (values, *limits)) and _excess(curve) <= rounding
+
+
+def _excess(curve: Curve) -> float:
+    """How far it goes beyond its limits, which come as a lower and an upper one in turn. Negative if it keeps them."""
+    sides = (sign * (limit - curve.values) for sign, limit in zip(itertools.cycle((1, -1)), curve.limits, strict=False))
+    return max((float(np.nan_to_num(side, nan=-np.inf).max()) for side in sides), default=-np.inf)
+
+
+def _room(curve: Curve) -> float:
+    """Its least distance from a limit, as a share of its own movement."""
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(-_excess(curve) / np.ptp(curve.values)))
 
 
 def _panels(figure: Figure, count: int) -> list[Axes]:
@@ -104,11 +158,13 @@ def _draw(panel: Axes, dt: float, curve: Curve, label: str) -> None:
         if values is not None:
             _line(panel, dt, values, curve.held, name)
     low, high = panel.dataLim.intervaly
-    for limit in curve.limits:  # a far one would flatten the signal
-        if np.any(np.abs(limit - (low + high) / 2) <= 2 * (high - low) + 1e-6 * abs(high)):
+    distances = [np.nan_to_num(np.abs(limit - (low + high) / 2), nan=np.inf).min() for limit in curve.limits]
+    near = max(2 * (high - low) + 1e-6 * abs(high), min(distances) if curve.is_constraint else 0.0)
+    for limit, distance in zip(curve.limits, distances, strict=True):  # a far one would flatten the signal
+        if distance <= near:
             _line(panel, dt, limit, curve.held, "limit")
     low, high = panel.dataLim.intervaly
-    if 0 < high - low < 1e-6 * abs(high):  # constant but for rounding, as an input that stays at its limit
+    if 0 < high - low < _STILL * abs(high):  # rounding is not magnified
         panel.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
     panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     panel.set_title(f"{curve.name} [{curve.unit}]" if curve.unit else curve.name, parse_math=False, fontsize=10)

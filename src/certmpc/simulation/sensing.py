@@ -12,11 +12,12 @@ from certmpc.data.scenarios import Scenario
 from certmpc.model.problem import Problem
 from certmpc.observer import measure
 from certmpc.observer.host import Observer
+from certmpc.simulation.plant import arriving
 
 
 @dataclass(frozen=True)
 class Episode(Scenario):
-    """A scenario that was drawn at random. Its noise has a seed of its own, and includes that of the observer."""
+    """A scenario that was drawn at random. Its noise has a seed of its own."""
 
     seed: int = 0
 
@@ -36,6 +37,7 @@ class Sensing:
     """For scenarios of one plant and one length. `live` numbers those that still run.
 
     An observer starts from the first state, and with its unknown disturbances at the operating point.
+    `samples` (N, steps, measurements) has what it was given, with NaN where nothing arrived.
     """
 
     def __init__(self, problem: Problem, scenarios: Sequence[Scenario], policy: object) -> None:
@@ -44,14 +46,17 @@ class Sensing:
         randoms = [np.random.default_rng(s.seed if isinstance(s, Episode) else 0) for s in scenarios]
 
         def noise(deviations: Array) -> Array:
-            return (
-                np.stack([random.normal(size=(scenarios[0].steps, len(deviations))) for random in randoms]) * deviations
-            )
+            drawn = np.stack([random.normal(size=(scenarios[0].steps, len(deviations))) for random in randoms])
+            return np.asarray(drawn * deviations * np.array([s.noisy for s in scenarios])[:, None, None])
 
         self.state_noise = noise(plant.noise) if plant and plant.noise.any() else None
+        self.sensors = design.measurements if design else ()
+        self.samples = noise(np.array([sensor.noise * (self.state_noise is None) for sensor in self.sensors]))
+        for j, sensor in enumerate(self.sensors):
+            steps = np.arange(scenarios[0].steps)
+            self.samples[:, (steps % sensor.every > 0) | (steps < sensor.delay), j] = np.nan
+        self.acting = np.stack([scenario.previous for scenario in scenarios]).astype(np.float64)
         if design:
-            self.sensor_noise = noise(np.array([sensor.noise for sensor in design.measurements]))
-            self.sensor_noise[[not isinstance(s, Episode) or self.state_noise is not None for s in scenarios]] = 0.0
             unknown = [signal for signal in problem.disturbances if signal.name in design.unknown]
             self.unknown = [problem.columns.index(column) for s in unknown for column in problem.columns_of(s)]
 
@@ -61,12 +66,15 @@ class Sensing:
             points[:, : self.problem.n_states] += self.state_noise[live, k]
         if not self.observer:
             return points
-        measurements = measure(self.problem, points) + self.sensor_noise[live, k]
+        readings = measure(self.problem, points, self.acting[live])
+        for j, sensor in enumerate(self.sensors):
+            if k + sensor.delay < self.samples.shape[1]:
+                self.samples[live, k + sensor.delay, j] += readings[:, j]
         points[:, self.unknown] = self.problem.operating_point[self.unknown]
         if k == 0:
             self.memory = self.observer.start(points)
         memory = self.memory[live]
-        points = self.observer.correct(memory, measurements, points)
+        points = self.observer.correct(memory, self.samples[live, k], points)
         self.memory[live] = memory
         return points
 
@@ -75,6 +83,7 @@ class Sensing:
             memory = self.memory[live]
             self.observer.predict(memory, given, u)
             self.memory[live] = memory
+            self.acting[live] = arriving(self.problem, self.problem.split(given).past, u)
 
 
 @lru_cache(maxsize=4)

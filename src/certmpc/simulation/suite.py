@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.data.sampling import SCENARIOS, all_placed, drawn_range, placed
-from certmpc.data.scenarios import Scenario, load_scenarios
+from certmpc.data.sampling import all_placed, drawn_range, placed
+from certmpc.data.scenarios import Scenario, kept_scenarios, resting_inputs
 from certmpc.exact.solver import solve
 from certmpc.model.problem import Problem, Signal
 from certmpc.simulation.figures import diverged
@@ -20,7 +20,7 @@ _CORNERS = 32
 
 def own_scenarios(problem: Problem, folder: Path) -> list[Scenario]:
     """`folder` holds the user's scenario file, if there is one."""
-    return load_scenarios(folder / SCENARIOS, problem) if (folder / SCENARIOS).exists() else []
+    return kept_scenarios(folder, problem)
 
 
 def scenarios_for(problem: Problem, folder: Path) -> list[Scenario]:
@@ -79,7 +79,7 @@ def _default(problem: Problem, name: str, size: float) -> Scenario:
     low, high = np.array([drawn_range(s) for s in problem.scheduling]).reshape(-1, 2).T
     scheduling = within_change(problem.scheduling, low + position * (high - low))
     disturbance, reference = stepped(problem.disturbances, 0.15), stepped(problem.references, 0.0)
-    previous = np.clip(problem.origin[problem.stack["u"]], *np.transpose([(u.lower, u.upper) for u in problem.inputs]))
+    previous = resting_inputs(problem, problem.origin[problem.stack["u"]], scheduling[0], disturbance[0], reference[1])
 
     corners = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, problem.n_states))
     groups = [(problem.scheduling, scheduling), (problem.disturbances, disturbance), (problem.references, reference)]

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from certmpc.advice.survey import survey
 from certmpc.console import say
-from certmpc.data.sampling import LOG, SCENARIOS, load_distribution
+from certmpc.data.sampling import LOG, load_distribution
+from certmpc.data.scenario_files import SCENARIOS, ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
 from certmpc.errors import InputError
 from certmpc.files import staged_folder, write_json
@@ -33,8 +34,10 @@ def run(project: Project) -> None:
         read_points(named["log"], problem.columns)
     with staged_folder(project.context) as folder:
         copies = {name: named[key] for key, name in (("scenarios", SCENARIOS), ("log", LOG)) if key in named}
-        for name, path in copies.items():
-            shutil.copyfile(path, folder / name)
+        if "scenarios" in named:
+            ScenarioFiles.read(named["scenarios"]).keep(folder)
+        if "log" in named:
+            shutil.copyfile(named["log"], folder / LOG)
         write_json(folder / "sources.json", {name: path.as_posix() for name, path in copies.items()})
         distribution = load_distribution(problem, project.params.distribution, folder)
         surveyed = survey(problem, named["file"], _allowed_share(project), distribution)

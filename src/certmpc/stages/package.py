@@ -5,7 +5,8 @@ import shutil
 from certmpc.advice.meaning import input_accuracy
 from certmpc.advice.offset import steady_offset
 from certmpc.codegen.sources import read_sources
-from certmpc.data.sampling import LOG, SCENARIOS
+from certmpc.data.sampling import LOG
+from certmpc.data.scenario_files import LOGS, SCENARIOS
 from certmpc.export.cmake import CMAKE_LISTS, cmake_lists
 from certmpc.files import copy_folder, read_json, staged_folder, write_text
 from certmpc.project import Project
@@ -53,6 +54,8 @@ def run(project: Project) -> None:
     ]
     with staged_folder(project.candidate) as folder:
         copy_folder(reports / "closed_loop", folder / EVIDENCE_FOLDER / "closed_loop")
+        if (project.context / LOGS).exists():
+            copy_folder(project.context / LOGS, folder / EVIDENCE_FOLDER / LOGS)
         for path in own:
             shutil.copyfile(path, folder / path.name)
         for path in evidence + ([project.context / LOG] if logged else []):

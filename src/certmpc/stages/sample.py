@@ -7,8 +7,9 @@ from typing import TypeAlias
 from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
-from certmpc.data.sampling import SCENARIOS, load_distribution
-from certmpc.files import fingerprint, sha256, write_json
+from certmpc.data.sampling import load_distribution
+from certmpc.data.scenario_files import SCENARIOS, kept_digest
+from certmpc.files import fingerprint, write_json
 from certmpc.project import Project
 from certmpc.stamps.keys import code_keys
 
@@ -37,7 +38,7 @@ def _visits(project: Project, count: int) -> dict[str, shards.Job]:
     from certmpc.simulation.visits import visited_points
 
     problem, settings, scenarios = project.problem, project.params.episodes, project.context / SCENARIOS
-    followed = [sha256(scenarios), settings.scenario_share] if scenarios.exists() else None
+    followed = [kept_digest(project.context), settings.scenario_share] if scenarios.exists() else None
     origins = [(problem.digest, followed, settings.steps, code) for code in code_keys(project, "sample", visits=True)]
     draw = partial(visited_points, problem, project.context, settings)
     return _jobs(shards.VISITED, count, draw, origins, (project.params.seed, len(shards.SETS)))

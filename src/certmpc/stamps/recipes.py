@@ -23,7 +23,7 @@ _RECORDS = ("tracking/*", "sweep/runs.py", "provenance.py")
 _REPORT = ("release/report.py", "release/templates/*")
 # The values of the settings are DVC's to watch, and a file's content does not depend on how it is written.
 _PLUMBING = ("project.py", "files.py", "hydra", "omegaconf")
-_FILTER = ("observer/__init__.py", "observer/host.py", "observer/s*.py", "observer/templates/*")
+_FILTER = ("observer/__init__.py", "observer/host.py", "observer/s*.py", "observer/view.py", "observer/templates/*")
 # A closed loop of exact MPC takes only the form of its results from these.
 _CONTROLLER = ("codegen/*", "ctext/*", "guarantee/*", "checker/*", *_FILTER, "simulation/plots.py")
 # The sweep judges candidates by their C, but `compile` makes that C anew and `certify` judges the winner again.

@@ -37,6 +37,8 @@ class ObserverReader:
             raise section.error(f"there must be 1 to {limits.SIGNALS}, found {len(members):,}")
         read = [self._measurement(name, member, outputs) for name, member in members.items()]
         self.measurements, self.forms = zip(*read, strict=True)
+        if (late := sum(sensor.delay for sensor in self.measurements)) > limits.LATE_SAMPLES:
+            raise section.error(f"the delays add up to {late:,} steps, over the limit of {limits.LATE_SAMPLES}")
 
     def design(self, next_states: Sequence[Affine]) -> ObserverDesign:
         problem, section, measurements = self.problem, self.fields["measurements"], self.measurements
@@ -69,7 +71,7 @@ class ObserverReader:
                 "observer: with fewer unknown disturbances than measurements, an error in the model can leave an offset"
             )
         required = self.fields["require"].choice(get_args(Visibility)) if "require" in self.fields else ""
-        return ObserverDesign(model, Kalman(problem, model, self.entry, required == "detectable").gains())
+        return ObserverDesign(model, Kalman(problem, model, self.entry, required).steady_filter())
 
     def _drifts(self) -> dict[str, float | None]:
         """Of each unknown disturbance, where it is given."""
@@ -100,17 +102,19 @@ class ObserverReader:
         fields, problem = read_keys(entry, MeasurementKeys), self.problem
         form = self.scope.form(fields["expr"]) if "expr" in fields else self._named(name, entry, outputs)
         units = {signal.name: signal.unit for signal in problem.states + problem.disturbances}
+        units |= {entry.name: entry.unit for entry in problem.inputs}
         for signal in form.signals:
             if signal not in units:
-                raise entry.error(
-                    f"a measurement may use states, disturbances and scheduling, but not '{signal}': "
-                    "it is taken before the step's inputs are chosen, and no sensor reads a reference"
-                )
+                raise entry.error(f"no sensor reads a reference, such as '{signal}'")
         if not any(signal in self.states or signal in self.drifts for signal in form.signals):
             raise entry.error("it has no state and no unknown disturbance in it, so there is nothing to learn from it")
         own_unit = next((units[s] for s in form.signals if form == self.scope.values[s]), "")
         unit = fields["unit"].text() if "unit" in fields else own_unit
-        return Measurement(name, unit, self.scope.positive(fields["noise"])), form
+        every = self.scope.whole(fields["every"], 1) if "every" in fields else 1
+        if every > limits.SAMPLE_SPACING:
+            raise fields["every"].error(f"{every:,} steps are over the limit of {limits.SAMPLE_SPACING:,}")
+        delay = self.scope.whole(fields["delay"], 0) if "delay" in fields else 0
+        return Measurement(name, unit, self.scope.positive(fields["noise"]), every, delay), form
 
     def _named(self, name: str, entry: Entry, outputs: Mapping[str, Affine]) -> Affine:
         known = {**self.scope.values, **outputs}

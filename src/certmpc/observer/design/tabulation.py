@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -33,6 +33,12 @@ class Tabulated:
         arguments = [scheduling[:, i] for i in self.variables]
         columns = [np.broadcast_to(interpolate(self.points, entry, arguments), len(scheduling)) for entry in entries]
         return np.stack(columns, axis=1).reshape(len(scheduling), *shape)
+
+    def nodes(self, others: Array) -> Array:
+        """(nodes, n_scheduling), in the order of `values`. A variable without an axis has its value in `others`."""
+        nodes = np.tile(others, (math.prod(map(len, self.points)), 1))
+        nodes[:, list(self.variables)] = list(itertools.product(*self.points))
+        return nodes
 
 
 def corners(program: Coefficients, variables: Sequence[int], ranges: Array) -> dict[int, list[float]]:
@@ -94,8 +100,6 @@ def tabulate(
         axes[i] = sorted(axes.get(i, []) + added)
 
     order = sorted(axes, key=lambda i: (len(axes[i]), i))  # the finest last
-    nodes = np.tile(middle, (count, 1))
-    nodes[:, order] = list(itertools.product(*(axes[i] for i in order)))
-    values = np.array([function(node) for node in nodes])
-    shape = (*(len(axes[i]) for i in order), *values.shape[1:])
-    return Tabulated(tuple(order), tuple(tuple(axes[i]) for i in order), values.reshape(shape))
+    grid = Tabulated(tuple(order), tuple(tuple(axes[i]) for i in order), np.empty(0))
+    values = np.array([function(node) for node in grid.nodes(middle)])
+    return replace(grid, values=values.reshape(*map(len, grid.points), *values.shape[1:]))
