@@ -61,6 +61,10 @@ FEATURES = {
         "disturbances": {"load": {"values": [0, 0.3], "preview": True}},
         **plant("force - load"),
     },
+    "wraps": {
+        "states": {"x": {"range": [-0.7, 0.7], "wraps": True}, "v": V},
+        "references": {"x": {"range": [-0.7, 0.7], "preview": True, "change": 0.1}},
+    },
     "operating point": {
         "states": {"x": {"range": [299, 301]}, "v": V},
         "references": {"x": {"range": [299.5, 300.5]}},

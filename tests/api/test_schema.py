@@ -103,12 +103,12 @@ def test_the_schema_has_the_loaders_keys_and_no_others(asked):
 
 
 def test_one_declaration_gives_a_key_to_the_reader_and_to_the_schema(tmp_path, monkeypatch):
-    path = write_problem(tmp_path, **state(wraps=True))
-    with pytest.raises(InputError, match="wraps: unknown key"):
+    path = write_problem(tmp_path, **state(sticks=True))
+    with pytest.raises(InputError, match="sticks: unknown key"):
         load_problem(path)
     assert faults(path)
 
-    monkeypatch.setitem(StateKeys.__annotations__, "wraps", typing.Annotated[bool, "It is an angle."])
+    monkeypatch.setitem(StateKeys.__annotations__, "sticks", typing.Annotated[bool, "It is an angle."])
     monkeypatch.setattr(declaration, "declared", declaration.declared.__wrapped__)
     monkeypatch.setattr(schema, "declared", declaration.declared)
     assert load_problem(path)

@@ -3,12 +3,14 @@
 import re
 import shutil
 
+import fmpy
+import numpy as np
 import pytest
 from projects import firmware, run_stages, tiny_project
 from support import ROOT, write_problem
 from variants import COMBINED, FEATURES
 
-from certmpc import load_bundle
+from certmpc import Design, export_fmu, load_bundle
 from certmpc.codegen.sources import needs_libm, read_sources
 from certmpc.project import Project
 from certmpc.release.bundle import seal
@@ -72,3 +74,38 @@ def test_a_feature_reaches_firmware_with_no_false_certificate(tmp_path, feature)
 @pytest.mark.parametrize("name", ["name_soft", "operating_point", "standstill"])
 def test_a_problem_that_once_failed_reaches_firmware(tmp_path, name):
     assert_sound(promoted(tmp_path, ROOT / "tests" / "faults" / f"{name}.yaml"))
+
+
+@pytest.mark.slow
+def test_real_sensors_and_a_logged_scenario_reach_firmware_and_its_fmu(tmp_path):
+    sensors = {"compass": {"expr": "yaw", "noise": 0.01, "every": 3, "delay": 2}}
+    sensors["swing"] = {"expr": "m + wind - 0.5 * r", "noise": 0.02}
+    turn = {"duration": 12, "initial": {"yaw": 3}, "signals": {"yaw_ref": -3, "wind": "log.csv:wind"}}
+    (tmp_path / "log.csv").write_text("t,wind\n0,0\n2,0\n2,0.2\n")
+    shutil.copyfile(ROOT / "tests" / "faults" / "wrapped_angle.yaml", tmp_path / "boat.yaml")
+    design = Design.load(tmp_path / "boat.yaml").replace(
+        observer={"measurements": {"yaw": None, **sensors}},
+        plants={"lagging": {"equations": {"yaw": "r", "r": "a + wind - 0.5 * r", "a": "(m - a) / 0.002"}}},
+        scenarios={"turn": turn | {"plant": "lagging"}},
+    )
+    bundle = promoted(tmp_path, design.save(tmp_path / "saved" / "boat.yaml"))
+    assert_sound(bundle)
+    assert (bundle.folder / "evidence" / "scenario_logs" / "log.csv").exists()
+    run = design.simulate(bundle)["turn"]
+    assert run.uncertified_steps == 0
+    assert np.abs(run["yaw"]).min() > 2.9
+    assert run["yaw"][-20:] == pytest.approx(-3, abs=0.05)
+
+    export_fmu(bundle, tmp_path / "boat.fmu")
+    description = fmpy.read_model_description(str(tmp_path / "boat.fmu"))
+    reference = {variable.name: variable.valueReference for variable in description.modelVariables}
+    fmu = fmpy.instantiate_fmu(fmpy.extract(str(tmp_path / "boat.fmu"), tmp_path / "fmu"), description, "CoSimulation")
+    fmu.setReal([reference["yaw_start"]], [3.0])
+    fmu.setupExperiment()
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    for k, time in enumerate(run.time):
+        fmu.setReal([reference[n] for n in (*sensors, "yaw_ref")], [*(run.measurements[n][k] for n in sensors), -3.0])
+        assert fmu.getReal([reference["m"]]) == pytest.approx([run["m"][k]], abs=1e-3)
+        fmu.doStep(time, 0.1)
+    fmu.freeInstance()

@@ -62,7 +62,10 @@ def assert_follows_float64(problem, observer):
         u = (u + problem.origin[problem.stack["u"]]).astype(np.float32)
         samples = measure(problem, given).astype(np.float32)
         innovation = samples - measure(problem, with_estimates(given))
+        for j, sensor in enumerate(problem.observer.measurements):
+            innovation[:, j] -= sensor.period * np.round(innovation[:, j] / (sensor.period or 1))
         z += np.matvec(problem.observer.gains.at(problem.split(with_estimates(given)).scheduling[:, 0]), innovation)
+        z[:, : problem.n_states] = problem.wrapped(z[:, : problem.n_states])
         estimate = observer.correct(memory, samples, given)
         assert estimate.dtype == np.float32
         np.testing.assert_allclose(estimate, with_estimates(given), rtol=2e-7, atol=5e-5)

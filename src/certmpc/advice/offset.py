@@ -1,5 +1,7 @@
 """Where the loop settles when no constraint binds, and the input targets that would put it on its references."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from certmpc.arrays import Array
@@ -21,7 +23,7 @@ def steady_offset(problem: Problem) -> str | None:
     if not problem.references or not problem.effort.weight[:nu].pattern.any():
         return None
     with np.errstate(all="ignore"):
-        slopes = _slopes(problem)
+        slopes = _slopes(replace(problem, bearings=()))
     if slopes is None:
         return None
     at_rest, errors, policy = slopes

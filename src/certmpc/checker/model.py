@@ -8,6 +8,7 @@ from certmpc.checker.intervals import Limits, LimitWriter
 from certmpc.checker.schedule import Schedule, ScheduleWriter, Tables
 from certmpc.ctext.render import render
 from certmpc.ctext.syntax import identifiers
+from certmpc.model.bearings import MOST_TURNS, Bearing
 from certmpc.model.problem import Problem
 
 
@@ -24,10 +25,12 @@ class Model:
     held: list[Member]
     previewed: list[Member]
     previous: list[str]
+    bearings: tuple[Bearing, ...]
     functions: Functions
     tables: Tables
     schedule: Schedule | None
     limits: Limits | None
+    most_turns: int = MOST_TURNS
 
 
 def model_source(problem: Problem, domain: Array) -> str:
@@ -41,6 +44,7 @@ def model_source(problem: Problem, domain: Array) -> str:
         held=fields[False],
         previewed=fields[True],
         previous=[f"values[{column}]" if column >= 0 else "0.0f" for column in problem.layout.previous],
+        bearings=problem.bearings,
         functions=functions_for(called),
         tables=scheduled.tables,
         schedule=scheduled.schedule,

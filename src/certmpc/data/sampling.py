@@ -80,7 +80,7 @@ class Distribution:
             solutions = solve(problem, points[running])
             lengths[running[~solutions.feasible]] = step
             running, u = running[solutions.feasible], solutions.plan[solutions.feasible, : problem.n_inputs]
-            parts.state[running] = next_state(problem, points[running], u)
+            parts.state[running] = problem.wrapped(next_state(problem, points[running], u))
             parts.past[running] = past_after(parts.past[running], u)
         return points
 

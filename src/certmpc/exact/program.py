@@ -70,7 +70,8 @@ def known_at(problem: Problem, points: Array) -> Array:
     scheduling = problem.scheduling_at(points, _scheduled_steps(problem))
     coefficients = problem.coefficients.at(scheduling)
     coefficients = coefficients.reshape(len(points), math.prod(coefficients.shape[1:]))
-    return np.hstack([np.tile([0.0, 1.0], (len(points), 1)), points - problem.operating_point, coefficients])
+    deviations = problem.short_way(points) - problem.operating_point
+    return np.hstack([np.tile([0.0, 1.0], (len(points), 1)), deviations, coefficients])
 
 
 def build_program(problem: Problem) -> StageProgram:

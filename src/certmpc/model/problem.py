@@ -11,6 +11,7 @@ import numpy as np
 from certmpc.algebra.coefficients import Coefficients, Polynomial
 from certmpc.arrays import Array
 from certmpc.files import fingerprint, write_bytes
+from certmpc.model.bearings import Bearing, nearest_turn
 from certmpc.model.stage import LinearMap, Squares, Stack
 
 SIDES = ("lower", "upper", "down", "up")  # an input's limits: two on its value, and two on its change in a step
@@ -31,6 +32,7 @@ class Signal:
     """A parameter, sampled in [low, high]. A previewed one is sampled as a walk if it has a `change`.
 
     It takes only its `values`, if it has any. With `around`, [low, high] covers wherever that can put it.
+    A state that wraps has a `period`.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Signal:
     change: float | None = None
     values: tuple[float, ...] = ()
     around: Around | None = field(default=None, compare=False)
+    period: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -212,6 +215,7 @@ class Problem:
     derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
     has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
     t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
+    bearings: tuple[Bearing, ...] = ()  # the references that take the short way round
 
     @property
     def all_scheduling(self) -> tuple[Signal, ...]:
@@ -417,9 +421,23 @@ class Problem:
         parts = Parameters(state, q, w, ref, np.repeat(u[:, None], self.memory, axis=1))
         return replace(parts, scheduling=self.scheduling_at(self.join(parts))) if self.derived else parts
 
+    def wrapped(self, states: Array, near: Array | None = None) -> Array:
+        """(..., n_states), with each that wraps moved by whole turns into its range, or next to a value in `near`."""
+        periods = np.array([state.period for state in self.states])
+        return nearest_turn(states, periods, self.ranges[:, : self.n_states].mean(axis=0) if near is None else near)
+
+    def short_way(self, points: Array) -> Array:
+        """(N, n_columns), with the references of angles moved by whole turns, as the controller moves them."""
+        if self.bearings:
+            points = np.array(points, dtype=np.float64)
+            with np.errstate(all="ignore"):
+                for bearing in self.bearings:
+                    bearing.move(points)
+        return points
+
     def split(self, points: Array) -> Parameters:
-        """(N, n_columns) -> its parts in float64, with held values repeated over the horizon."""
-        padded = np.concatenate([points, np.zeros((len(points), 1))], axis=1, dtype=np.float64)
+        """(N, n_columns) -> its parts in float64, by the `short_way`, with held values repeated over the horizon."""
+        padded = np.concatenate([self.short_way(points), np.zeros((len(points), 1))], axis=1, dtype=np.float64)
         parts = Parameters(*(padded[:, index] for index in vars(self.layout).values()))
         return replace(parts, scheduling=self.scheduling_at(padded)) if self.derived else parts
 

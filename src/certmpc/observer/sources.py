@@ -66,7 +66,7 @@ class _Writer:
         return Filter(
             sensors=[self._sensor(j, name) for j, name in enumerate(names)],
             estimates=[
-                Estimate(s.name, self.fields[s], s.preview, plus(self._source(s), -x), plus(f"z[{i}]", x))
+                Estimate(s.name, self.fields[s], s.preview, plus(self._source(s), -x), plus(f"z[{i}]", x), s.period)
                 for i, (s, x) in enumerate(zip(estimated, origin.tolist(), strict=True))
             ],
             known=self.known,
@@ -87,7 +87,7 @@ class _Writer:
         sensor = self.model.measurements[j]
         reads_input = self.model.sensors.pattern[j, self.problem.stack["u"]].any()
         timing = f", every {sensor.every} steps" * (sensor.every > 1) + f", delay {sensor.delay}" * (sensor.delay > 0)
-        return Sensor(name, sensor.unit, f"{sensor.noise:g}", timing, wait=sensor.delay + int(reads_input))
+        return Sensor(name, sensor.unit, f"{sensor.noise:g}", timing, sensor.delay + int(reads_input), sensor.period)
 
     def _innovation(self, j: int, name: str) -> str:
         if j in self.oldest:

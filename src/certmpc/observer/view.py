@@ -20,6 +20,7 @@ class Sensor:
     noise: str
     timing: str
     wait: int
+    period: float
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Estimate:
     preview: bool
     first: str
     value: str
+    period: float
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from certmpc.opinion.plant import Plant
 from certmpc.opinion.program import Program, Side
 from certmpc.opinion.statement import Ends, Firmness, Statement, past_column
 from certmpc.opinion.syntax import Node
+from certmpc.opinion.turns import Turns
 
 Point: TypeAlias = Mapping[str, float]  # by the names of the columns
 Excess: TypeAlias = tuple[Side, Form, Collection[int]]  # by how much a side is broken, and the steps at which it counts
@@ -40,6 +41,7 @@ class Reading:
     def __init__(self, path: Path) -> None:
         self.statement = statement = Statement(path)
         self.plant = Plant(statement)
+        self.turns = Turns(statement)
         self.move_of = [bisect_right(statement.first_steps, k) - 1 for k in range(statement.horizon)]
         self._following: dict[str, str | None] = {name: _NEXT.format(name) for name in statement.states}
         self._following |= dict.fromkeys(statement.inputs)
@@ -60,6 +62,7 @@ class Reading:
     @precise()
     def limit(self, node: Node, point: Point, k: int) -> arb:
         """The value of a signal expression. Raises UndefinedError."""
+        point = self.turns.moved(point)
         form = self._scope(self._scheduling(point, k), k).form(node)
         values = self._signals(point, k) | {CONSTANT: 1.0}
         used = {name: values.get(name, 0.0) for name in (*form.factors, CONSTANT)}  # a state has cancelled
@@ -71,6 +74,7 @@ class Reading:
     def program(self, point: Point) -> Program:
         """Condensed: each variable is a row of factors, of the moves and of 1. Raises UndefinedError."""
         statement = self.statement
+        point = self.turns.moved(point)
         width = len(statement.first_steps) * len(statement.inputs) + 1
         *moves, one = (arb_mat([row]) for row in arb_mat(width, width, 1).tolist())
 

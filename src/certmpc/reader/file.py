@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from certmpc import limits
 from certmpc.algebra.affine import Affine, Algebra
@@ -10,6 +10,7 @@ from certmpc.algebra.real import ZERO, Real
 from certmpc.io.document import Entry, suggestion
 from certmpc.io.text import read_bytes
 from certmpc.model.problem import Outputs, Problem, Remarks, Signal
+from certmpc.reader.angles import bearings
 from certmpc.reader.constraints import lowered_rows, stated_constraints
 from certmpc.reader.cost import CostReader
 from certmpc.reader.declaration import read_keys
@@ -154,6 +155,7 @@ class FileReader:
             files={self.root.file.name: read_bytes(self.root.file), **self.matrices.files},
         )
         self.check_columns(problem)
+        problem = replace(problem, bearings=tuple(bearings(problem, self.outputs(), tracked)))
         if not self.cost.stored:
             check_convex(problem, top["cost"])
         return Reading(problem, lowering, step.next_states)

@@ -84,6 +84,11 @@ class StateKeys(TypedDict, total=False):
     ]
     values: SampledValues
     around: SampledAround
+    wraps: Annotated[
+        bool,
+        "true: it is an angle, whose period is its range's width. The observer and its reference take the short way "
+        "round.",
+    ]
     bounds: Annotated[Limits, "[lower, upper]: a constraint at each predicted step."]
     steps: Steps
     soft: Soft

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from certmpc import limits
@@ -40,8 +40,16 @@ class SignalReader:
         self.middles: dict[str, Real] = {}  # of each range, exactly
 
     def state(self, name: str, entry: Entry) -> Signal:
-        self.states.append(self.signal(name, entry, StateKeys))
-        return self.states[-1]
+        signal = self.signal(name, entry, StateKeys)
+        wraps = read_keys(entry, StateKeys).get("wraps")
+        if wraps and wraps.flag():
+            if signal.values or signal.around or signal.low == signal.high:
+                raise wraps.error(
+                    "the period is the width of the 'range', so that must be one whole turn, as [-pi, pi]"
+                )
+            signal = replace(signal, period=signal.high - signal.low)
+        self.states.append(signal)
+        return signal
 
     def signal(self, name: str, entry: Entry, keys: type = SignalKeys) -> Signal:
         fields = read_keys(entry, keys)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.model.problem import Problem
+from certmpc.model.bearings import nearest_turn
+from certmpc.model.problem import Problem, Signal
 from certmpc.model.rollout import input_limits, stack_at
 from certmpc.model.stage import LinearMap
 from certmpc.simulation.loop import LoopTrace
@@ -41,6 +42,7 @@ def curves_of(problem: Problem, trace: LoopTrace) -> list[Curve]:
                 states[state.name] = replace(state, reference=output.reference)
             else:
                 outputs.append(output)
+        states |= {s.name: _wrapped(states[s.name], s) for s in problem.states if s.period}
         return [*states.values(), *loop.own_states(), *outputs, *loop.inputs(), *loop.signals()]
 
 
@@ -54,17 +56,19 @@ class _Loop:
     def __init__(self, problem: Problem, trace: LoopTrace) -> None:
         self.problem, self.trace, self.count = problem, trace, len(trace.points)
         self.given = problem.split(trace.points)
-        points = trace.scenario.points(problem, np.arange(self.count), trace.states[:-1], self.given.past)
+        before = problem.wrapped(trace.states[:-1])
+        self.after = trace.states[1:] + (before - trace.states[:-1])  # not yet wrapped
+        points = trace.scenario.points(problem, np.arange(self.count), before, self.given.past)
         self.true, self.u = problem.split(points), trace.steps.u.astype(np.float64)
-        deviations = trace.states - problem.origin[problem.stack["x"]]
+        origin = problem.origin[problem.stack["x"]]
         self.coefficients = problem.coefficients.at(self.true.scheduling[:, 0])
-        self.stacks = stack_at(problem, self.true, 0, deviations[:-1], self.u[:, None])
-        self.stacks[:, problem.stack["next"]] = deviations[1:]
+        self.stacks = stack_at(problem, self.true, 0, before - origin, self.u[:, None])
+        self.stacks[:, problem.stack["next"]] = self.after - origin
 
     def states(self) -> Iterator[Curve]:
         problem, values = self.problem, self.problem.constraint_map.times(self.coefficients, self.stacks)
         for i, state in enumerate(problem.states):
-            truth, limits = self.trace.states[:, i], []
+            truth, limits = np.append(problem.wrapped(self.trace.states[0])[i], self.after[:, i]), []
             for c, value, pattern in zip(problem.constraints, values.T, problem.constraint_map.pattern, strict=True):
                 if c.label == f"{state.name} bounds" and c.holds_at(0):
                     # The row is the state less the part of its limit that varies.
@@ -133,6 +137,14 @@ class _Loop:
             estimate = self.given.disturbance[:, 0, j] if observer and signal.name in observer.unknown else None
             values = scenario.disturbance[: self.count, j]
             yield Curve(signal.name, signal.unit, values, held=True, estimate=estimate, given=True)
+
+
+def _wrapped(curve: Curve, state: Signal) -> Curve:
+    def within(values: Array) -> Array:
+        return nearest_turn(values, np.array(state.period), np.array((state.low + state.high) / 2))
+
+    reference = None if curve.reference is None else within(curve.reference)
+    return replace(curve, values=within(curve.values), reference=reference)
 
 
 def _same(first: Array, second: Array) -> bool:

@@ -52,7 +52,7 @@ def figures(problem: Problem, trace: LoopTrace, exact: LoopTrace) -> dict[str, A
 
 def diverged(problem: Problem, trace: LoopTrace) -> bool:
     """Whether the loop was stopped, or ends far out and growing faster than a drift does."""
-    sizes = _finite(np.abs(trace.states) / state_sizes(problem)).max(axis=1)
+    sizes = _finite(np.abs(problem.wrapped(trace.states)) / state_sizes(problem)).max(axis=1)
     growing = sizes[-1] > max(_FAR, _GROWTH * sizes[: 1 + 3 * trace.scenario.steps // 4].max())
     return bool(growing or len(trace.points) < trace.scenario.steps)
 
@@ -66,9 +66,9 @@ def runaway(problem: Problem, trace: LoopTrace) -> list[dict[str, Any]]:
         return _finite(np.maximum(low - values, values - high)), _AWAY * spreads(ranges)
 
     distances, far = outside(problem.references, trace.scenario.reference[: len(trace.states)])
-    if (distances > far).any():
+    if (distances > far)[:, [signal.name not in _angles(problem) for signal in problem.references]].any():
         return []
-    distances, far = outside(problem.states, trace.states[np.isfinite(trace.states).all(axis=1)])
+    distances, far = outside(problem.states, problem.wrapped(trace.states[np.isfinite(trace.states).all(axis=1)]))
     last_quarter = 1 + 3 * (len(distances) - 1) // 4
     before = distances[:last_quarter].max(axis=0)
     since = distances[last_quarter:].max(axis=0, initial=0.0)
@@ -138,10 +138,16 @@ def range_exits(problem: Problem, visited: Array) -> list[dict[str, Any]]:
         own = visited[:, first : (first := first + len(problem.columns_of(signal)))]
         low, high = min(float(own[0].min()), signal.low), max(float(own[1].max()), signal.high)
         by = max(signal.low - low, high - signal.high)
-        if by > _NOTED * (signal.high - signal.low) + ROUNDING * max(abs(signal.low), abs(signal.high)):
+        noted = _NOTED * (signal.high - signal.low) + ROUNDING * max(abs(signal.low), abs(signal.high))
+        if by > noted and signal.name not in _angles(problem):
             stated = [signal.low, signal.high]
             exits.append({"signal": signal.name, "unit": signal.unit, "range": stated, "by": by, "cover": [low, high]})
     return exits
+
+
+def _angles(problem: Problem) -> set[str]:
+    """The signals that wrap, and so have no range to leave."""
+    return {state.name for state in problem.states if state.period} | {bearing.name for bearing in problem.bearings}
 
 
 def _stacks(problem: Problem, trace: LoopTrace) -> tuple[Array, Array]:
@@ -153,6 +159,9 @@ def _stacks(problem: Problem, trace: LoopTrace) -> tuple[Array, Array]:
     )
     stacks = stack_at(problem, parts, 0, states[:-1], trace.steps.u.astype(np.float64)[:, None])
     stacks[:, problem.stack["next"]] = states[1:]
+    turned = problem.wrapped(trace.states[:-1], near=parts.state) - trace.states[:-1]
+    for part in ("x", "next"):
+        stacks[:, problem.stack[part]] += np.nan_to_num(turned)
     return problem.coefficients.at(parts.scheduling[:, 0]), stacks
 
 

@@ -27,6 +27,7 @@ _RUNAWAY = 1e6  # times a state's range: the loop is not followed further
 class LoopTrace:
     """states (N + 1, n_states) are the plant's own; points (N, n_columns) are what the controller was given.
 
+    An angle that wraps does so in the points, and runs on in the states.
     `samples` (N, measurements) went to the observer. `own_states` (N + 1, .) are those that only the plant has, and
     `accuracy` is the loosest tolerance with which it was integrated.
     """
@@ -108,9 +109,8 @@ def _side_by_side(
     for k in range(length):
         # Measure. The references are those of the steps 1 to T.
         ahead, later = slice(k, k + horizon), slice(k + 1, k + 1 + horizon)
-        parts = Parameters(
-            states[live, k], scheduling[live, ahead], disturbance[live, ahead], reference[live, later], past[live]
-        )
+        state = problem.wrapped(states[live, k])
+        parts = Parameters(state, scheduling[live, ahead], disturbance[live, ahead], reference[live, later], past[live])
         with np.errstate(over="ignore"):
             truth = problem.join(parts).astype(np.float32)
         points[live, k] = given = sensing.given(live, k, truth)
@@ -132,7 +132,7 @@ def _side_by_side(
                 held = np.hstack([arriving(problem, past[live], u), scheduling[live, k], disturbance[live, k]])
                 states[live, k + 1] = integration.step(live, k, states[live, k], held)
             else:
-                states[live, k + 1] = next_state(problem, truth, u)
+                states[live, k + 1] = next_state(problem, truth, u) + (states[live, k] - state)
         past[live], ends[live] = past_after(past[live], u), k + 1
         goes_on = (np.abs(states[live, k + 1]) < reach).all(axis=1)
         if not len(live := live[goes_on & steps.certified if until_uncertified else goes_on]):

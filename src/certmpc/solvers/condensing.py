@@ -3,7 +3,7 @@
 The C works in deviations from the operating point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def unconstrained_response(problem: Problem) -> Array:
     """(n_columns + 1, m), for an `affine` problem: the rows' slopes by each parameter at the plan that is optimal
     without constraints, and last their values at the operating point."""
     size = len(problem.columns)
-    qp = condense(problem, problem.operating_point + np.vstack([np.eye(size), np.zeros(size)]))
+    qp = condense(replace(problem, bearings=()), problem.operating_point + np.vstack([np.eye(size), np.zeros(size)]))
     values = qp.offset - apply(qp.normals, np.linalg.solve(qp.hessian[0], qp.gradient.T).T)
     values[:-1] -= values[-1]
     values[-1] -= row_origins(problem)

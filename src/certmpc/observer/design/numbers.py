@@ -16,13 +16,17 @@ LEAST_VARIANCE = 1e-18  # in the units of `FilterModel.scaled`; it keeps the fac
 
 @dataclass(frozen=True)
 class Measurement:
-    """`noise` is its standard deviation. It arrives at each `every`-th step, and is then `delay` steps old."""
+    """`noise` is its standard deviation. It arrives at each `every`-th step, and is then `delay` steps old.
+
+    One of a state that wraps has a `period`.
+    """
 
     name: str
     unit: str
     noise: float
     every: int = 1
     delay: int = 0
+    period: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from certmpc.io.document import Entry, suggestion
 from certmpc.model.problem import Problem
 from certmpc.observer.design.kalman import Kalman
 from certmpc.observer.design.numbers import FilterModel, Measurement, ObserverDesign, spreads
+from certmpc.reader.angles import period_of
 from certmpc.reader.declaration import read_keys
 from certmpc.reader.keys import MeasurementKeys, ObserverKeys, UnknownKeys, Visibility
 from certmpc.reader.lowering import Lowering
@@ -114,7 +115,12 @@ class ObserverReader:
         if every > limits.SAMPLE_SPACING:
             raise fields["every"].error(f"{every:,} steps are over the limit of {limits.SAMPLE_SPACING:,}")
         delay = self.scope.whole(fields["delay"], 0) if "delay" in fields else 0
-        return Measurement(name, unit, self.scope.positive(fields["noise"]), every, delay), form
+        period = period_of(form, problem.states)
+        if not period and any(state.period and state.name in form.signals for state in problem.states):
+            problem.remarks.warnings.append(
+                f"wraps: the measurement {name} has no one period, so it is misread when an angle in it wraps"
+            )
+        return Measurement(name, unit, self.scope.positive(fields["noise"]), every, delay, period), form
 
     def _named(self, name: str, entry: Entry, outputs: Mapping[str, Affine]) -> Affine:
         known = {**self.scope.values, **outputs}
