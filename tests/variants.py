@@ -65,6 +65,12 @@ FEATURES = {
         "states": {"x": {"range": [-0.7, 0.7], "wraps": True}, "v": V},
         "references": {"x": {"range": [-0.7, 0.7], "preview": True, "change": 0.1}},
     },
+    "fractional delay": DRAG | plant("force - drag * v", "zoh") | force(delay=1.5),
+    "transfer": {
+        "transfer": {"push": {"force": {"num": [0.1, 1], "den": [0.2, 1], "delay": 0.13}}},
+        **plant("push", "zoh"),
+        "outputs": ["x", "v"],
+    },
     "operating point": {
         "states": {"x": {"range": [299, 301]}, "v": V},
         "references": {"x": {"range": [299.5, 300.5]}},

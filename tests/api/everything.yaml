@@ -21,12 +21,14 @@ scheduling:
 disturbances:
   load: {range: [-0.2, 0.2]}
   wall: {values: [0, 0.5], preview: true}
+transfer:
+  lagged: {force: {num: [1], den: [2, 1], delay: 0.1}}
 definitions:
   loss: drag * q * β
 dynamics:
   method: Euler
   equations:
-    x: β + trim
+    x: β + trim + lagged
     β: force + load - loss
 outputs: {ahead: x + 0.5 * β + 3, push: on * force, β: β}
 references:

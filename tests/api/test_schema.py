@@ -31,7 +31,7 @@ FILES = [
     if re.search(r"(?m)^horizon:", path.read_text("utf-8"))
 ]
 USERS = ("tables", "states", "inputs", "scheduling", "disturbances", "references", "measurements", "unknown")
-USERS += ("scenarios", "plants")  # the mappings whose keys are the user's own
+USERS += ("scenarios", "plants", r"transfer\.\w+")  # the mappings whose keys are the user's own
 
 
 def faults(path):
@@ -69,7 +69,8 @@ def asked(monkeypatch):
     found, original, choice = {}, Entry.fields, Entry.choice
 
     def place_of(entry):
-        return re.sub(rf"\b({'|'.join(USERS)})\.\w+", r"\1.*", re.sub(r"\[\d+\]", "[]", entry.key))
+        place = re.sub(rf"\b({'|'.join(USERS)})\.\w+", r"\1.*", re.sub(r"\[\d+\]", "[]", entry.key))
+        return re.sub(r"^transfer\.\w+", "transfer.*", place)
 
     def recording(entry, required=(), optional=()):
         known, needed = found.get(place_of(entry), (set(), set(required)))
@@ -130,7 +131,7 @@ def test_every_problem_in_the_repository_fits():
 
 
 def test_an_optional_key_may_be_empty(tmp_path):
-    optional = SCHEMA["properties"].keys() - {"format", *SCHEMA["required"]}
+    optional = SCHEMA["properties"].keys() - {"format", *CART, *SCHEMA["required"]}
     path = write_problem(
         tmp_path, t_max=None, states={"x": {"range": [0, 1], "bounds": None, "soft": None}, "v": {"range": [0, 1]}}
     )

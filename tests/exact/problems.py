@@ -9,7 +9,7 @@ FEATURES = (
     *("control_horizon", "blocks", "delay", "tables", "functions", "feedthrough", "grid", "zoh", "tustin"),
 )
 # These are added to a drawn file, from seeds of their own.
-KEYS = ("steps", "k", "matrix", "norm", "linear_terminal", "from", "sampling", "falling")
+KEYS = ("steps", "k", "matrix", "norm", "linear_terminal", "from", "sampling", "falling", "fraction", "transfer")
 KEYS_ALONE, KEYS_TOGETHER = 100, 200  # the first seeds
 _NEED_SCHEDULING = {"scheduling", "preview", "weights", "tables", "functions", "grid", "from"}
 _OLD_FACTORS = ["q", "1 / q", "sin(q)", "exp(-q)", "sqrt(q)", "abs(q - 1)", "cos(p * q)", "q**1.5", "(1 - p)"]
@@ -22,7 +22,7 @@ def features_of(seed):
         return {FEATURES[seed]}
     if KEYS_ALONE <= seed < KEYS_ALONE + len(KEYS):
         key = KEYS[seed - KEYS_ALONE]
-        return {key, *{"falling": ("tables", "grid"), "from": ("scheduling",)}.get(key, ())}
+        return {key, *{"falling": ("tables", "grid"), "from": ("scheduling",), "fraction": ("zoh",)}.get(key, ())}
     random = np.random.default_rng([seed, 0])
     chance = random.uniform(0.15, 0.55)
     features = {feature for feature in FEATURES if random.random() < chance}
@@ -264,6 +264,28 @@ class _Draw:
         document["disturbances"]["w"] = {"values": self.ends("w", [-0.3, 0.3, 0.1]), "preview": self.maybe()}
         distances = self.ends("y0", [-0.4, 0.3], change=True)
         document["references"]["y0"] |= {"range": distances, "around": self.stated("y0", "0.5 * n_x0 * n_x1")}
+
+    def add_fraction(self, document):
+        if document["dynamics"]["method"] == "zoh":
+            for fields in document["inputs"].values():
+                fields["delay"] = self.pick([0.3, 1.5, "7 / 3"])
+
+    def add_transfer(self, document):
+        """About an operating point, a source would drive the signal far from where the cost wants it."""
+        dynamics = document["dynamics"]
+        is_coupled = "equations" in dynamics and not self.has("rest") and self.maybe(0.7)
+        delays = [0, 1, 2] if is_coupled and dynamics["method"] not in ("zoh", "discrete") else [0, 2, 0.4, 1.25]
+        shapes = [([1], [0.5, 1]), ([1], [0.5, 1, 0]), ([-0.3, 1], [0.2, 0.9, 1]), ([2, 1], [3, 3]), ([0.5], [1])]
+        terms = {}
+        for name in (*self.inputs, "w"):
+            top, bottom = self.pick(shapes[: 3 if self.has("lqr") or not terms else None])
+            scale = 0.3 / (self.unit[name] + abs(self.origin[name]))
+            delay = f"{self.pick(delays)} * {document['dt']}"
+            terms[name] = {"num": [scale * c for c in top], "den": bottom, "delay": delay}
+        document["transfer"] = {"z": terms}
+        document["outputs"]["y0"] += f" + {self.unit['y0']} * z"
+        if is_coupled:
+            dynamics["equations"]["x1"] += f" + 0.2 * {self.unit['x1']} * z"
 
     def add_falling(self, document):
         for table in (document["tables"] or {}).values():

@@ -4,8 +4,10 @@ import csv
 import io
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from certmpc import load_problem, solve
 from certmpc.cli import main
 
 HERE = Path(__file__).parent
@@ -20,3 +22,12 @@ def test_solve_matches_the_expected_file(capsys, name):
     for row, wanted in zip(ours, expected, strict=True):
         if row["status"] == "optimal":
             assert float(row["cost"]) == pytest.approx(float(wanted["cost"]), rel=1e-6)
+
+
+def test_the_fractionator_from_rest():
+    problem = load_problem(HERE / "problems" / "shell.yaml")
+    points = np.zeros((2, len(problem.columns)))
+    points[:, [problem.columns.index(f"y{i}_ref") for i in (1, 2, 3)]] = [[0.2, 0.2, 0.2], [0, 0.4, 0.1]]
+    solutions = solve(problem, points)
+    assert solutions.cost == pytest.approx([7.1497137e-6, 3.0933519e-6], rel=1e-6)
+    assert solutions.plan[1, :3] == pytest.approx([-0.0206957, 0.05, 0.05], abs=1e-7)

@@ -207,7 +207,7 @@ def _typical_magnitude(problem: Problem, variable: Variable) -> float:
     if variable == ONE or variable not in problem.stack.variables:
         return 0.0
     if name in ("u", "last", "delayed"):
-        entry = problem.inputs[index]
+        entry = problem.inputs[problem.taps[index][0]]
         ends = [entry.lower, entry.upper, *(end for past in entry.past for end in (past.low, past.high))]
     else:
         signals = {"w": problem.disturbances, "ref": problem.references}.get(name, problem.states)

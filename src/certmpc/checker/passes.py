@@ -5,7 +5,7 @@ drift apart. At step k the statements read the stack of `problem.stage`, and
 
     bound_multiplier, rate_multiplier, multiplier   of the inputs' bounds, their rates and the other constraints
     future_x, future_u   the derivatives of step k + 1 and later by its x and its `last`; 0 at first
-    future_delayed       the derivative of step k + delay by its `delayed`
+    future_delayed       the derivative of step k + delay by its `delayed`, for each tap
     held                 the residual of step k + 1, where that step holds the same move
 
 They give `next`, the constraints' `value`, the `linear_cost`, and the `residual`: the Lagrangian's derivative
@@ -122,13 +122,15 @@ def _adjoint(problem: Problem) -> Iterator[Statement]:
             *optional("rate_multiplier", i, entry.rated),
             Term(("future_u", i)),
             *optional("bound_multiplier", i, entry.bounded),
-            *optional("future_delayed", i, entry.delay > 0),
+            *(Term(("future_delayed", j)) for j, (tapped, delay) in enumerate(problem.taps) if tapped == i and delay),
             *optional("held", i, problem.n_moves < problem.horizon),
         )
         yield Statement(("residual", i), (*own, *derivative(("u", i))))
     for i, entry in enumerate(problem.inputs):
         yield Statement(("future_u", i), (*optional("rate_multiplier", i, entry.rated, -1.0), *derivative(("last", i))))
         yield Statement(("by_delayed", i), derivative(("delayed", i)))
+    for j in range(problem.n_inputs, len(problem.taps)):
+        yield Statement(("by_delayed", j), derivative(("delayed", j)))
     for i in range(problem.n_states):
         yield Statement(("future_x", i), derivative(("x", i)))
 

@@ -6,6 +6,7 @@ The pieces expect `point`, and an array of the moves' deviations from the operat
 import textwrap
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 
 from certmpc.arrays import Array
 from certmpc.checker.passes import CARRIED, Passes
@@ -78,16 +79,16 @@ class StepNames:
         }
         yield from (line for name, line in pointers.items() if name in used)
         if "delayed" in used:
-            yield _array("delayed", map(self._delayed, range(self.problem.n_inputs)))
+            yield _array("delayed", starmap(self._delayed, self.problem.taps))
         signals = {"w": layout.disturbance, "ref": layout.reference}
         if any((columns[-1] > columns[0]).any() for part, columns in signals.items() if part in used):
             yield "const float *ahead = &point->values[k];"
         yield from (_array(part, self.signals(part)) for part in signals if part in used)
 
-    def _delayed(self, i: int) -> str:
-        delay, oldest = self.problem.inputs[i].delay, self.problem.layout.past[:, i].max()
+    def _delayed(self, i: int, delay: int) -> str:
         if not delay:
             return "0.0f"
+        oldest = self.problem.layout.past[delay - 1, i]
         past = plus(f"point->values[{oldest} - k]", -self.origin("u")[i]) if self.parameters else "0.0f"
         return f"(k < {delay}) ? ({past}) : {self.moves}[({self.move(f'k - {delay}')} * N_INPUTS) + {i}]"
 
@@ -99,14 +100,15 @@ def pass_code(
     read, written = arrays_read(passes.backward) | set(also), arrays_written(passes.backward)
     start = [names.previous()] if "last" in read else []
     start += [_array(name, ["0.0f"] * written[name], const=False) for name in CARRIED if name in written]
-    start += ["float by_delayed_at[HORIZON * N_INPUTS];"] if "by_delayed" in written else []
+    start += [f"float by_delayed_at[HORIZON * {_n_taps(names.problem)}];"] if "by_delayed" in written else []
     forward_names = names.declarations({"next", *arrays_read(passes.advance), *forward_also}, writes_next=True)
     backward_names = [
         *names.declarations(read),
         *(f"float {name}[{written[name]}];" for name in _LOCAL if name in written),
     ]
     if "by_delayed" in written:
-        backward_names += ["float *by_delayed = &by_delayed_at[k * N_INPUTS];", _future_delayed(names.problem, passes)]
+        backward_names.append(f"float *by_delayed = &by_delayed_at[k * {_n_taps(names.problem)}];")
+        backward_names.append(_future_delayed(names.problem, passes))
     backward = [_held(names.problem)] if "held" in read else []
     backward += [at_last_step(assignments(passes.terminal), assignments(passes.stage)), assignments(passes.adjoint)]
     pieces = start, forward_names, [assignments(passes.advance)], backward_names, backward
@@ -121,13 +123,17 @@ def at_last_step(terminal: str, stage: str) -> str:
     return f"if (k == (HORIZON - 1)) {{\n{last}\n}} else {{\n{others}\n}}"
 
 
+def _n_taps(problem: Problem) -> str:
+    return str(len(problem.taps)) if problem.stack.further else "N_INPUTS"
+
+
 def _future_delayed(problem: Problem, passes: Passes) -> str:
     written = {statement.target for statement in passes.adjoint}
     entries = (
-        f"((k + {entry.delay}) < HORIZON) ? by_delayed[({entry.delay} * N_INPUTS) + {i}] : 0.0f"
-        if ("by_delayed", i) in written
+        f"((k + {delay}) < HORIZON) ? by_delayed[({delay} * {_n_taps(problem)}) + {j}] : 0.0f"
+        if ("by_delayed", j) in written
         else "0.0f"
-        for i, entry in enumerate(problem.inputs)
+        for j, (_, delay) in enumerate(problem.taps)
     )
     return _array("future_delayed", entries)
 

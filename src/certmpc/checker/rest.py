@@ -55,9 +55,9 @@ def tests_at_rest(problem: Problem, domain: Domain) -> dict[tuple[int, int], dic
     tests: dict[tuple[int, int], dict[int, list[Comparison]]] = {}
     counts = np.zeros((3, len(stack), width), dtype=int)
     counts[0, stack["next"], : problem.n_states] = np.eye(problem.n_states, dtype=int)
-    for k in range(min(problem.horizon, _STEPS + max(entry.delay for entry in problem.inputs))):
+    for k in range(min(problem.horizon, _STEPS + max(delay for _, delay in problem.taps))):
         counts[:, stack["x"]], counts[:, stack["next"].start :] = counts[:, stack["next"]].copy(), 0
-        delayed = [layout.past[e.delay - 1 - k, i] if k < e.delay else -1 for i, e in enumerate(problem.inputs)]
+        delayed = [layout.past[delay - 1 - k, i] if k < delay else -1 for i, delay in problem.taps]
         sources = [*[-1] * (2 * problem.n_inputs), *delayed, *layout.disturbance[k], *layout.reference[k], -2]
         counts[0, np.arange(stack["u"].start, len(stack)), sources] = 1
         counts[:, stack["next"]] = list(vars(_Paths(*counts).after(problem.dynamics, domain)).values())

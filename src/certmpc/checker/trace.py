@@ -103,7 +103,7 @@ class Trace:
         if name in CARRIED:
             return self.node.get((variable, k + 1))
         if name == "future_delayed":
-            return self.node.get((("by_delayed", index), k + problem.inputs[index].delay))
+            return self.node.get((("by_delayed", index), k + problem.taps[index][1]))
         if name == "held":
             return None if k + 1 in problem.first_steps else self.node.get((("residual", index), k + 1))
         if name == "x" and k > 0:

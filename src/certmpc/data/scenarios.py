@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from certmpc.algebra.affine import Algebra
-from certmpc.algebra.expression import Expression
+from certmpc.algebra.expression import Expression, parse
 from certmpc.arrays import Array
 from certmpc.data.scenario_files import LOGS, SCENARIOS
 from certmpc.data.scenario_keys import ScenarioFileKeys, ScenarioKeys, TruePlantKeys
@@ -27,7 +27,7 @@ _MOST_OWN_STATES = 64
 class TruePlant:
     """Derivatives, in any form: of the problem's states, and then of the plant's `own_states`.
 
-    `noise` (n_states,) is each sensor's standard deviation.
+    `noise` (n_states,) is each sensor's standard deviation. The hidden states that are `modelled` follow the model.
     """
 
     constants: dict[str, float]
@@ -35,6 +35,7 @@ class TruePlant:
     derivatives: tuple[Expression, ...]
     noise: Array
     own_states: tuple[str, ...] = ()
+    modelled: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -109,16 +110,21 @@ def _plant(entry: Entry, problem: Problem) -> TruePlant:
     signals = [s.name for s in (*problem.scheduling, *problem.disturbances)] + [u.name for u in problem.inputs]
     stated = fields["definitions"].members() if "definitions" in fields else {}
     previous = [f"{u.name}_prev" for u in problem.inputs]
-    own = _own_states(fields["equations"], states, {*constants, *signals, *stated, *previous, *problem.columns})
-    known = {*constants, *states, *own, *signals}
+    written = fields["equations"].members()
+    for name in (name for name in problem.transfer_signals if name in written):
+        raise written[name].error(f"a transfer signal has no equation; its hidden states, such as {name}_x1, may have")
+    modelled = tuple(i for i in range(len(states) - problem.n_hidden, len(states)) if states[i] not in written)
+    integrated = [state for i, state in enumerate(states) if i not in modelled]
+    own = _own_states(fields["equations"], integrated, {*constants, *signals, *stated, *previous, *problem.columns})
+    known = {*constants, *integrated, *own, *signals}
     definitions = {}
     for name, member in stated.items():
         definitions[name] = read_expression(member, known)
         known.add(name)
-    equations = fields["equations"].fields([*states, *own])
-    derivatives = tuple(read_expression(equations[state], known) for state in (*states, *own))
+    equations = fields["equations"].fields([*integrated, *own])
+    derivatives = tuple(read_expression(equations[x], known) if x in equations else parse("0") for x in (*states, *own))
     noise = _vector(fields.get("noise"), [(state, 0.0) for state in states], _numbers(constants))
-    return TruePlant(constants, definitions, derivatives, np.abs(noise), own)
+    return TruePlant(constants, definitions, derivatives, np.abs(noise), own, modelled)
 
 
 def _own_states(equations: Entry, states: list[str], taken: set[str]) -> tuple[str, ...]:

@@ -120,13 +120,13 @@ def _stacks(units: _Units, problem: Problem, point: Array) -> _Affine:
     states = problem.n_free + np.arange(problem.horizon * nx).reshape(-1, nx)
     variable[:, stack["next"]], variable[1:, stack["x"]], known[0, stack["x"]] = states, states[:-1], parts.state[0]
     known[:, stack["w"]], known[:, stack["ref"]], known[:, -1] = parts.disturbance[0], parts.reference[0], 1.0
-    for i, entry in enumerate(problem.inputs):
-        for part, lag in (("u", 0), ("last", 1), ("delayed", entry.delay)):
-            for k in range(problem.horizon):
-                if k >= lag:
-                    variable[k, stack[part].start + i] = problem.move_of[k - lag] * nu + i
-                else:
-                    known[k, stack[part].start + i] = parts.past[0, lag - k - 1, i]
+    lags = [(i, lag) for lag in (0, 1) for i in range(nu)] + problem.taps
+    for place, (i, lag) in enumerate(lags, stack["u"].start):
+        for k in range(problem.horizon):
+            if k >= lag:
+                variable[k, place] = problem.move_of[k - lag] * nu + i
+            else:
+                known[k, place] = parts.past[0, lag - k - 1, i]
     unit = np.concatenate([np.tile(units.inputs, problem.n_moves), units.states.ravel()])
     rows = np.flatnonzero(variable >= 0)
     columns = variable.ravel()[rows]

@@ -150,7 +150,7 @@ def _step(problem: Problem, memory: list[tuple[int, int]], free: bool, last: boo
     # Each part of the stack as a row, the next state last because it is made of the others.
     inputs, before = [past(i, 0) for i in range(nu)], [past(i, 1) for i in range(nu)]
     parts = [variable(nu + i) for i in range(nx)] + [{}] * nx + inputs + before
-    parts += [past(i, entry.delay) for i, entry in enumerate(problem.inputs)]
+    parts += [past(i, delay) for i, delay in problem.taps]
     parts += [variable(nu + nx + len(memory) + j) for j in range(len(stack) - stack.moving.stop)]
     parts[stack["next"]] = rows_of(problem.dynamics)
 
@@ -232,7 +232,7 @@ def _typical_sizes(problem: Problem, coefficients: Array) -> tuple[Array, Array]
     states = np.array([signal.high - signal.low for signal in problem.states]) / 2
     dynamics, weight = (np.abs(part.at(coefficients[None])[0]) for part in (problem.dynamics, problem.effort.weight))
     with np.errstate(all="ignore"):
-        crossing = states[:, None] / (dynamics[:, stack["u"]] + dynamics[:, stack["delayed"]])
+        crossing = states[:, None] / stack.on_held_inputs(dynamics)
         costly = np.sqrt(problem.t_max / np.diag(weight)).reshape(2, nu)
     widths = np.array([[entry.upper - entry.lower, entry.up - entry.down] for entry in problem.inputs]).T
     sizes = np.vstack([crossing, costly, widths])

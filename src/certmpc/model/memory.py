@@ -42,7 +42,7 @@ def augmented(problem: Problem, coefficients: Array, holding: bool = False) -> A
     def inputs(ages: list[int]) -> list[Array]:
         return [past.get((i, age), 0 * unit[0]) for i, age in enumerate(ages)]
 
-    delayed = inputs([entry.delay - 1 for entry in problem.inputs])
+    delayed = [past[i, delay - 1] for i, delay in problem.taps]
     variables = np.vstack([unit[:nx], 0 * unit[:nx], inputs([-1] * nu), inputs([0] * nu), delayed, unit[size + nu :]])
     variables[stack["next"]] = problem.dynamics.at(coefficients[None])[0] @ variables
     return Augmented(variables, np.vstack([variables[stack["next"]], *(past[i, j - 1] for i, j in places)]))

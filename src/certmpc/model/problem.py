@@ -1,6 +1,7 @@
 """A problem as numbers, in the form of `stage`."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -51,6 +52,7 @@ class Input:
     """A limit is infinite here if it is missing, or if its side is among those `varying` with the signals.
 
     `past` has the earlier values that are parameters, the latest first. The bounds hold only at the `steps`.
+    It reaches the plant after `delay` steps and a `fraction` of one. The dynamics read it at `further_delays` too.
     A certified u_0 is within `accuracy` of the optimal one.
     """
 
@@ -65,6 +67,8 @@ class Input:
     unit: str = ""
     steps: Steps = None
     accuracy: float = np.inf
+    fraction: float = 0.0
+    further_delays: tuple[int, ...] = ()
 
     def has(self, side: str) -> bool:
         return side in self.varying or bool(np.isfinite(getattr(self, side)))
@@ -76,6 +80,12 @@ class Input:
     @property
     def rated(self) -> bool:
         return self.has("down") or self.has("up")
+
+
+def taps_of(inputs: Sequence[Input]) -> list[tuple[int, int]]:
+    """The input and the delay of each entry of the stack's `delayed`. One with a delay of 0 is never read."""
+    first = [(i, entry.delay) for i, entry in enumerate(inputs)]
+    return first + [(i, delay) for i, entry in enumerate(inputs) for delay in entry.further_delays]
 
 
 @dataclass(frozen=True)
@@ -213,6 +223,8 @@ class Problem:
     files: dict[str, bytes]  # the problem file, then its matrix files, by their paths relative to it
     observer: Any = None  # or its design, which `observer.design_of` gives with a type; no certificate reads it
     derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
+    transfer_signals: tuple[str, ...] = ()
+    n_hidden: int = 0  # the last states, which realise those
     has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
     t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
     bearings: tuple[Bearing, ...] = ()  # the references that take the short way round
@@ -245,7 +257,12 @@ class Problem:
 
     @cached_property
     def stack(self) -> Stack:
-        return Stack(self.n_states, self.n_inputs, len(self.disturbances), len(self.references))
+        further = tuple(i for i, _ in self.taps[self.n_inputs :])
+        return Stack(self.n_states, self.n_inputs, len(self.disturbances), len(self.references), further)
+
+    @cached_property
+    def taps(self) -> list[tuple[int, int]]:
+        return taps_of(self.inputs)
 
     @cached_property
     def move_of(self) -> Array:

@@ -73,8 +73,8 @@ def responses(problem: Problem, coefficients: Array, directions: Array) -> Itera
         response = np.zeros((len(state), stack.moving.stop, directions.shape[1]))
         response[:, stack["x"]], response[:, stack["u"]] = state, inputs[k]
         response[:, stack["last"]] = inputs[k - 1] if k else 0.0
-        for i, entry in enumerate(problem.inputs):
-            response[:, stack["delayed"].start + i] = inputs[k - entry.delay, i] if k >= entry.delay else 0.0
+        for place, (i, delay) in enumerate(problem.taps, stack["delayed"].start):
+            response[:, place] = inputs[k - delay, i] if k >= delay else 0.0
         state = response[:, stack["next"]] = dynamics.at(coefficients[:, k]) @ response
         yield response
 

@@ -30,9 +30,9 @@ def stack_at(problem: Problem, parts: Parameters, k: int, state: Array, inputs: 
     stacks = np.empty((len(state), len(stack)))
     stacks[:, stack["u"]] = inputs[:, k]
     stacks[:, stack["last"]] = inputs[:, k - 1] if k else parts.previous
-    for i, entry in enumerate(problem.inputs):
-        step = k - entry.delay
-        stacks[:, stack["delayed"].start + i] = inputs[:, step, i] if step >= 0 else parts.past[:, -1 - step, i]
+    for place, (i, delay) in enumerate(problem.taps, stack["delayed"].start):
+        step = k - delay
+        stacks[:, place] = inputs[:, step, i] if step >= 0 else parts.past[:, -1 - step, i]
     stacks[:, stack["w"]], stacks[:, stack["ref"]] = parts.disturbance[:, k], parts.reference[:, k]
     stacks[:, stack["x"]], stacks[:, stack["next"]], stacks[:, -1] = state, 0.0, 1.0
     stacks[:, stack["u"].start :] -= problem.origin[stack["u"].start :]

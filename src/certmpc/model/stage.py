@@ -6,7 +6,8 @@ At step k the variables stand in one vector, the stack:
     next     the state x_{k+1}
     u        the input u_k
     last     the input u_{k-1}
-    delayed  the input that reaches the plant, u_{k-delay}; only the dynamics read it
+    delayed  the taps: each input as it reaches the plant, u_{k-delay}, and then at any further delays. Only the
+             dynamics read them
     w, ref   the disturbances w_k and the references ref_{k+1}
     one      the number 1
 
@@ -28,17 +29,18 @@ ONE: Variable = ("one", 0)
 
 @dataclass(frozen=True)
 class Stack:
-    """Where each part lies in the stack. `stack["u"]` is a slice."""
+    """Where each part lies in the stack. `stack["u"]` is a slice. `further` has the input of each further tap."""
 
     n_states: int
     n_inputs: int
     n_disturbances: int
     n_references: int
+    further: tuple[int, ...] = ()
 
     @cached_property
     def sizes(self) -> dict[str, int]:
         states, inputs = self.n_states, self.n_inputs
-        moving = {"x": states, "next": states, "u": inputs, "last": inputs, "delayed": inputs}
+        moving = {"x": states, "next": states, "u": inputs, "last": inputs, "delayed": inputs + len(self.further)}
         return moving | {"w": self.n_disturbances, "ref": self.n_references, "one": 1}
 
     @cached_property
@@ -54,6 +56,17 @@ class Stack:
     def moving(self) -> slice:
         """The parts that depend on the plan."""
         return slice(0, self["delayed"].stop)
+
+    def held(self, states: Array, inputs: Array) -> Array:
+        """The moving parts, along the first axis, where the states and the inputs stay as they are."""
+        return np.concatenate([states, states, inputs, inputs, inputs, inputs[list(self.further)]])
+
+    def on_held_inputs(self, dynamics: Array) -> Array:
+        """(..., len(stack)) -> (..., n_inputs): the factor of each input, at all its delays together."""
+        total = dynamics[..., self["u"]] + dynamics[..., self["delayed"]][..., : self.n_inputs]
+        for column, i in enumerate(self.further, self["delayed"].start + self.n_inputs):
+            total[..., i] += dynamics[..., column]
+        return np.asarray(total)
 
     def __len__(self) -> int:
         return len(self.variables)

@@ -211,7 +211,8 @@ class _Writer:
             if part == "w":
                 self.kept[place] = self._keep_signal(problem.disturbances[i])
             elif part == "delayed":
-                self.kept[place] = self._keep_signal(problem.inputs[i].past[problem.inputs[i].delay - 1])
+                tapped, delay = problem.taps[i]
+                self.kept[place] = self._keep_signal(problem.inputs[tapped].past[delay - 1])
             else:
                 self.kept[place] = self._keep(problem.inputs[i].name, f"u[{i}]", float(problem.origin[place]), "input")
         return self.kept[place]

@@ -13,7 +13,8 @@ from certmpc.opinion.arithmetic import ZERO, UndefinedError, precise
 from certmpc.opinion.optimum import solution
 from certmpc.opinion.program import Program
 from certmpc.opinion.reading import Point, Reading
-from certmpc.opinion.statement import Ends, Input, past_column
+from certmpc.opinion.statement import Ends, Input
+from certmpc.opinion.transfer import past_column
 
 _CLOSE = 1e-5  # relative: float32 need not tell two limits apart that are this close
 _TINY = 1e-29  # nor two that differ by less than this

@@ -14,10 +14,11 @@ from certmpc.opinion.arithmetic import ONE, ZERO, UndefinedError, may_be_zero, p
 from certmpc.opinion.expressions import Generic, Scope
 from certmpc.opinion.forms import CONSTANT, Form
 from certmpc.opinion.lqr import lqr_cost
-from certmpc.opinion.plant import Plant
+from certmpc.opinion.plant import EARLIER, Plant
 from certmpc.opinion.program import Program, Side
-from certmpc.opinion.statement import Ends, Firmness, Statement, past_column
+from certmpc.opinion.statement import Ends, Firmness, Statement
 from certmpc.opinion.syntax import Node
+from certmpc.opinion.transfer import past_column
 from certmpc.opinion.turns import Turns
 
 Point: TypeAlias = Mapping[str, float]  # by the names of the columns
@@ -25,7 +26,6 @@ Excess: TypeAlias = tuple[Side, Form, Collection[int]]  # by how much a side is 
 # Beside the file's own names, which stand for x_k and u_k, the forms of a stage have these variables:
 _NEXT = "next {}"  # x_{k+1}
 _LAST = "last {}"  # u_{k-1}
-_ARRIVING = "arriving {}"  # u_{k-delay}
 
 
 class Stage(NamedTuple):
@@ -92,10 +92,10 @@ class Reading:
         for k in range(statement.horizon):
             stage = self._stage(self._scheduling(point, k), k * statement.may_count_steps, k == statement.horizon - 1)
             values |= {name: one * arb(value) for name, value in self._signals(point, k).items()}
-            for i, (name, stated) in enumerate(statement.inputs.items()):
+            for i, name in enumerate(statement.inputs):
                 values[name] = input_at(i, name, k)
                 values[_LAST.format(name)] = input_at(i, name, k - 1)
-                values[_ARRIVING.format(name)] = input_at(i, name, k - stated.delay)
+                values |= {EARLIER.format(name, n): input_at(i, name, k - n) for n in self.plant.ages(name)}
             following = {name: x.at(values) for name, x in zip(statement.states, stage.next_states, strict=True)}
             values |= {_NEXT.format(name): row for name, row in following.items()}
 
@@ -129,8 +129,7 @@ class Reading:
         )
 
     def _make_next_states(self, scheduling: tuple[float, ...]) -> list[Form]:
-        arriving = {name: _ARRIVING.format(name) for name in self.statement.inputs}
-        return [form.renamed(arriving) for form in self.plant.next_states(self._scope(scheduling, 0))]
+        return self.plant.next_states(self._scope(scheduling, 0))
 
     def _make_stage(self, scheduling: tuple[float, ...], k: int, is_last: bool) -> Stage:
         statement = self.statement

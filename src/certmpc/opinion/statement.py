@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from itertools import accumulate
+from itertools import accumulate, starmap
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,14 +12,16 @@ from flint import arb
 from certmpc.arrays import Array
 from certmpc.io.document import Entry, read_document
 from certmpc.io.text import decode, read_bytes
-from certmpc.opinion.arithmetic import ZERO, precise
+from certmpc.opinion.arithmetic import ONE, ZERO, precise
 from certmpc.opinion.expressions import Names, Scope
+from certmpc.opinion.forms import Form
 from certmpc.opinion.functions import Table
 from certmpc.opinion.matrices import cells, is_from_a_file
 from certmpc.opinion.syntax import Node, combined, cosine, named, negated, numeral, parse, substituted
+from certmpc.opinion.transfer import Realisation, Term, snapped
 
 Ends: TypeAlias = tuple[Node | None, Node | None]  # the lower limit and the upper one; None for one that is missing
-_WITH_NAMES = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
+_WITH_NAMES = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "transfer", "definitions")
 _NOW = "present {}"  # a state as a scheduling variable
 _INFINITY = re.compile(r"[-+]?\s*(\.?inf)", re.IGNORECASE)
 
@@ -36,7 +38,7 @@ class Input(NamedTuple):
     bounds: Ends
     rate: Ends
     target: Node
-    delay: int
+    delay: arb  # in steps
     steps: Collection[int]  # of the bounds
     accuracy: arb  # 0 if none is stated
 
@@ -69,10 +71,6 @@ def given(entry: Entry | None) -> dict[str, Entry]:
     return {key: member for key, member in entry.members().items() if not member.is_empty} if entry else {}
 
 
-def past_column(name: str, steps: int) -> str:
-    return f"{name}_prev" if steps == 1 else f"{name}_prev_{steps}"
-
-
 class Statement:
     @precise()
     def __init__(self, path: Path) -> None:
@@ -97,6 +95,16 @@ class Statement:
         self.states: dict[str, Signal] = {}
         for name, entry in sections["states"].items():
             self.states[name] = self._signal(name, entry)
+        self.own_states = list(self.states)
+        self.inputs = {name: self._input(given(entry)) for name, entry in sections["inputs"].items()}
+        terms = {
+            name: list(starmap(self._term, entry.members().items())) for name, entry in sections["transfer"].items()
+        }
+        self.transfer = Realisation(terms, self.dt, sections["disturbances"])
+        self.states |= {name: Signal(-ONE, ONE, [name] * self.horizon) for name in self.transfer.states}
+        self._definitions = {
+            name: self._as_node(name, form) for name, form in self.transfer.signals.items()
+        } | self._definitions
         self.scheduling: dict[str, Signal] = {}  # with the present value of each state that a `from` uses
         for name, entry in sections["scheduling"].items():
             if "from" in given(entry):
@@ -113,7 +121,6 @@ class Statement:
         names.variables |= self.references.keys() - self.own_names
         names.definitions |= self._definitions
 
-        self.inputs = {name: self._input(given(entry)) for name, entry in sections["inputs"].items()}
         self.outputs = self._outputs()
         self.constraints = list(self._constraints())
         cost = given(top["cost"])
@@ -172,6 +179,17 @@ class Statement:
         previewed = "preview" in fields and fields["preview"].flag()
         return Signal(low, high, [f"{name}_{k + first}" if previewed else name for k in range(self.horizon)])
 
+    def _term(self, source: str, entry: Entry) -> Term:
+        fields = given(entry)
+        own = self.inputs[source].delay if source in self.inputs else ZERO
+        delay = snapped(own + self.number(fields.get("delay")) / self.dt)
+        return Term(source, self.vector(fields["num"]), self.vector(fields["den"]), delay)
+
+    def _as_node(self, signal: str, form: Form) -> Node:
+        factors = {f"{name} in {signal}": factor for name, factor in form.factors.items()}
+        self.names.constants |= factors
+        return _dot([numeral("0"), *map(named, factors)], [numeral("0"), *map(named, form.factors)])
+
     def _of_present_states(self, entry: Entry) -> Node:
         def present(node: Node) -> Node:
             if node.text in self._definitions:
@@ -204,7 +222,7 @@ class Statement:
             bounds=self._ends(fields.get("bounds")),
             rate=self._ends(fields.get("rate")),
             target=parse(fields["target"].text()) if "target" in fields else numeral("0"),
-            delay=self._whole(fields.get("delay")),
+            delay=snapped(self.number(fields.get("delay"))),
             accuracy=self.number(fields.get("accuracy")),
             steps=self._steps(fields.get("steps")),
         )
@@ -213,10 +231,11 @@ class Statement:
         entry = self.top.get("outputs")
         if entry and not entry.is_list:
             return {name: parse(member.text()) for name, member in entry.members().items()}
-        return {name: parse(name) for name in ([item.text() for item in entry.items()] if entry else self.states)}
+        names = [item.text() for item in entry.items()] if entry else [*self.own_states, *self.transfer.signals]
+        return {name: parse(name) for name in names}
 
     def _constraints(self) -> Iterator[Constraint]:
-        for name, entry in self.top["states"].members().items():
+        for name, entry in given(self.top.get("states")).items():
             if "bounds" in (fields := given(entry)):
                 steps = self._steps(fields.get("steps"))
                 yield Constraint(name, parse(name), self._ends(fields["bounds"]), self._firmness(fields), steps, ())

@@ -47,7 +47,7 @@ def _small_cost(problem: Problem) -> float:
     x, w, ref = (
         [s.high - s.low for s in group] for group in (problem.states, problem.disturbances, problem.references)
     )
-    sizes = np.nan_to_num([*x, *x, *spans * 3, *w, *ref, 0.0], posinf=0.0) / 2
+    sizes = np.nan_to_num([*problem.stack.held(np.array(x), np.array(spans)), *w, *ref, 0.0], posinf=0.0) / 2
     coefficients = problem.coefficients.at(problem.split(problem.ranges.mean(axis=0)[None]).scheduling[:, 0])
     parts = [float(np.abs(problem.linear_cost.at(coefficients)[0, 0]) @ sizes)]
     for squares in (problem.tracking, problem.terminal_tracking, problem.effort):

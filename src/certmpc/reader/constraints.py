@@ -37,7 +37,7 @@ def stated_constraints(
     top: Mapping[str, Entry], signals: SignalReader, matrices: MatrixReader
 ) -> Iterator[StatedConstraint]:
     labels = {f"{name} {kind}" for name in top["inputs"].members() for kind in ("bounds", "rate")}
-    for name, entry in top["states"].members().items():
+    for name, entry in top["states"].members().items() if "states" in top else ():
         fields = read_keys(entry, StateKeys)
         if "bounds" in fields:
             form = signals.scope.values[name]

@@ -14,7 +14,9 @@ from certmpc.reader.angles import bearings
 from certmpc.reader.constraints import lowered_rows, stated_constraints
 from certmpc.reader.cost import CostReader
 from certmpc.reader.declaration import read_keys
-from certmpc.reader.dynamics import DynamicsReader
+from certmpc.reader.delays import input_delay
+from certmpc.reader.dynamics import Dynamics, DynamicsReader
+from certmpc.reader.hidden import hidden_states
 from certmpc.reader.keys import C_PREFIX, ProblemKeys
 from certmpc.reader.lowering import Lowering, Row, number
 from certmpc.reader.matrices import MatrixReader
@@ -26,9 +28,10 @@ from certmpc.reader.soundness import check_convex, check_defined, check_not_nega
 from certmpc.reader.steps import uses_step_index
 from certmpc.reader.tables import define_tables
 from certmpc.reader.terminal import StatedRegulator, lqr_terminal
+from certmpc.reader.transfer import Transfer
 
 FORMAT = 1
-_NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "definitions")
+_NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "transfer", "definitions")
 _WITH_STEP_INDEX = ("states", "inputs", "definitions", "outputs", "cost", "constraints", "terminal_constraints")
 _C_HEADERS = ("float", "math", "stdint", "stddef", "stdio", "stdlib", "string", "limits", "time", "features")
 
@@ -52,7 +55,8 @@ class FileReader:
             raise version.error(f"this certmpc reads format {FORMAT}, not {version.text()}")
         self.top = read_keys(root, ProblemKeys)
         self.sections = {key: self.top[key].members() if key in self.top else {} for key in _NAMED}
-        self.limit("states", len(self.sections["states"]), limits.STATES, least=1)
+        self.limit("states", len(self.sections["states"]), limits.STATES, least="states" in self.top)
+        self.limit("transfer", len(self.sections["transfer"]), limits.SIGNALS, least="states" not in self.top)
         self.limit("inputs", len(self.sections["inputs"]), limits.INPUTS, least=1)
         self.limit("scheduling", len(self.sections["scheduling"]), limits.SCHEDULING)
         self.limit("disturbances", len(self.sections["disturbances"]), limits.SIGNALS)
@@ -79,25 +83,36 @@ class FileReader:
         horizon = sum(blocks)
         present = PresentScope.of_all(scope, list(sections["states"]), sections["definitions"])
         self.signals = SignalReader(scope, {*sections["states"], *sections["inputs"]}, present)
-        states = tuple(self.signals.state(n, e) for n, e in sections["states"].items())
-        self.scheduling = self.read_scheduling(states, horizon)
+        for name, entry in sections["states"].items():
+            self.signals.state(name, entry)
+        tracked = top["references"].members() if "references" in top else {}
+        delays = {name: input_delay(entry.members().get("delay"), scope) for name, entry in sections["inputs"].items()}
+        transfer = Transfer(
+            sections["transfer"], self.matrices, scope.exact(top["dt"]), delays, sections["disturbances"]
+        )
+        self.add_hidden_states(transfer, tracked, horizon)
+        states = tuple(self.signals.states)
+        self.scheduling = self.read_scheduling(transfer, horizon)
         scheduling = self.scheduling.variables
         disturbances = tuple(self.signals.signal(n, e) for n, e in sections["disturbances"].items())
-        tracked = top["references"].members() if "references" in top else {}
         references = tuple(self.signals.signal(f"{name}_ref", entry) for name, entry in tracked.items())
         self.declare(references)
+        scope.values |= transfer.signals
         scope.define(sections["definitions"])
         rate_weight = cost.weight("R_rate", len(sections["inputs"]))
         stated = [
-            self.signals.input(name, entry, bool(row), blocks)
+            self.signals.input(name, entry, bool(row), blocks, transfer.ages[name])
             for (name, entry), row in zip(sections["inputs"].items(), rate_weight.rows, strict=True)
         ]
         inputs = tuple(entry.input for entry in stated)
 
         # The maps of a step.
         lowering = Lowering(self.algebra, states, inputs, disturbances, references, scheduling, cost.stored)
-        step = self.dynamics().read(scope.exact(top["dt"]), lowering.operating_point)
-        dynamics = lowering.dynamics(step.next_states, top["dynamics"])
+        step = Dynamics([], lambda _: [])
+        if "dynamics" in top:
+            step = self.dynamics().read(scope.exact(top["dt"]), lowering.operating_point, delays, transfer)
+        step = step.followed_by(list(transfer.next_states.values()))
+        dynamics = lowering.dynamics(step.next_states, top.get("dynamics") or top["transfer"])
         errors = self.errors(lowering, tracked)
         error_map = lowering.linear_map(errors, top.get("outputs", self.root))
         output_weight = cost.weight("Q", len(errors))
@@ -136,6 +151,8 @@ class FileReader:
             inputs=inputs,
             scheduling=self.scheduling.given,
             derived=self.scheduling.derived,
+            transfer_signals=tuple(transfer.signals),
+            n_hidden=len(transfer.next_states),
             disturbances=disturbances,
             references=references,
             blocks=blocks,
@@ -204,11 +221,37 @@ class FileReader:
         names += [signal.name for signal in references if not self.scope.is_claimed(signal.name)]
         self.scope.values |= {name: algebra.signal(name) for name in names}
 
-    def read_scheduling(self, states: tuple[Signal, ...], horizon: int) -> Scheduling:
+    def add_hidden_states(self, transfer: Transfer, tracked: dict[str, Entry], horizon: int) -> None:
+        signals = self.signals
+        if not transfer.signals:
+            return
+        entry = self.top["transfer"]
+        count = len(signals.states) + len(transfer.next_states)
+        self.limit("transfer", count, limits.STATES, "states, with the hidden ones,")
+        if not count:
+            raise entry.error("the model has no state: give a term a pole or a dead time")
+        for name in filter(self.scope.is_claimed, transfer.next_states):
+            raise self.scope.owners[name].error("a transfer function's hidden state has this name; choose another")
+
+        def range_of(name: str) -> tuple[float, float]:
+            if name in self.sections["inputs"]:
+                return signals.input_range(self.sections["inputs"][name])
+            signal = signals.signal(name, self.sections["disturbances"][name])
+            return signal.low, signal.high
+
+        fixed = [signals.signal(f"{name}_ref", e) for name, e in tracked.items() if "around" not in e.members()]
+        wanted = {signal.name.removesuffix("_ref"): max(-signal.low, signal.high) for signal in fixed}
+        for state in hidden_states(transfer, range_of, wanted, horizon):
+            signals.hidden_state(state)
+        signals.present.add_signals(transfer.signals)
+
+    def read_scheduling(self, transfer: Transfer, horizon: int) -> Scheduling:
         weights_and_limits = [self.top[key] for key in _WITH_STEP_INDEX if key in self.top]
         counts = "linear_terminal" in self.cost.fields or uses_step_index(weights_and_limits, self.scope)
         members = self.sections["scheduling"]
-        return define_scheduling(members, self.sections["definitions"], self.signals, states, horizon * counts)
+        return define_scheduling(
+            members, self.sections["definitions"], self.signals, transfer.signals, horizon * counts
+        )
 
     def dynamics(self) -> DynamicsReader:
         names = [list(self.sections[key]) for key in ("states", "inputs", "disturbances")]
@@ -235,7 +278,7 @@ class FileReader:
         return [lowering.centred(row) for row in outputs.values()]
 
     def outputs(self) -> dict[str, Affine]:
-        entry, states = self.top.get("outputs"), self.sections["states"]
+        entry, states = self.top.get("outputs"), [*self.sections["states"], *self.sections["transfer"]]
         if entry is None:
             return {name: self.scope.values[name] for name in states}
         members = {item.text(): item for item in entry.items()} if entry.is_list else entry.members()

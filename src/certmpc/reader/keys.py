@@ -102,7 +102,9 @@ class InputKeys(TypedDict, total=False):
     rate: Annotated[Positive | Limits, "The largest change in one step, or [down, up]."]
     range: Annotated[Range, "[low, high] of its past values. The default is the bounds."]
     target: Annotated[Value, "The value from which R weighs its distance: a signal expression. The default is 0."]
-    delay: Annotated[Whole, "The steps that it takes to reach the plant.", Schema(maximum=limits.HORIZON)]
+    delay: Annotated[
+        NotNegative, "The steps that it takes to reach the plant. A fraction needs zoh.", Schema(maximum=limits.HORIZON)
+    ]
     accuracy: Annotated[Positive, "A certified u_0 is within this of the optimal one, in the input's own units."]
     unit: Unit
 
@@ -178,6 +180,12 @@ class DynamicsKeys(TypedDict, total=False):
         Schema(minProperties=1, maxProperties=limits.GRID_VARIABLES),
         Excludes("equations", "a grid needs the matrices A and B, not 'equations'; those can use tables"),
     ]
+
+
+class TransferKeys(TypedDict, total=False):
+    num: Annotated[Required[Matrix], "The numerator's coefficients, the highest power of s first."]
+    den: Annotated[Required[Matrix], "The denominator's coefficients, the highest power of s first."]
+    delay: Annotated[NotNegative, "The dead time, in seconds. The default is 0."]
 
 
 class CostKeys(TypedDict, total=False):
@@ -308,9 +316,11 @@ class ProblemKeys(TypedDict, total=False):
         Schema(maxProperties=limits.TABLES),
     ]
     states: Annotated[
-        Required[Mapping[Name, StateKeys]],
+        Mapping[Name, StateKeys],
         "The plant's states, in the order of the matrices' rows.",
         Schema(minProperties=1, maxProperties=limits.STATES),
+        RequiredInFile(unless=("transfer",)),
+        Needs("dynamics", "they need 'dynamics'"),
     ]
     inputs: Annotated[
         Required[Mapping[Name, InputKeys]],
@@ -327,11 +337,21 @@ class ProblemKeys(TypedDict, total=False):
         "Inputs that the controller cannot choose, in the order of E's columns.",
         Schema(maxProperties=limits.SIGNALS),
     ]
+    transfer: Annotated[
+        Mapping[Name, Mapping[Name, TransferKeys]],
+        "signal: its continuous transfer function from each of some inputs and disturbances. It is used like a state.",
+        Schema(maxProperties=limits.SIGNALS),
+    ]
     definitions: Annotated[Mapping[Name, Value], "name: an expression of anything above it."]
-    dynamics: Annotated[DynamicsKeys, "The model: either equations, or A x + B u + E w + offset.", RequiredInFile()]
+    dynamics: Annotated[
+        DynamicsKeys,
+        "The model: either equations, or A x + B u + E w + offset.",
+        RequiredInFile(unless=("transfer",)),
+        Needs("states", "it needs 'states'"),
+    ]
     outputs: Annotated[
         Sequence[str] | Mapping[Name, Value],
-        "What Q weighs: a list of names, or name: expression. The default is all states.",
+        "What Q weighs: a list of names, or name: expression. The default is all states and transfer signals.",
         Schema(minItems=1, maxItems=limits.SIGNALS, uniqueItems=True, minProperties=1, maxProperties=limits.SIGNALS),
     ]
     references: Annotated[Mapping[Name, SignalKeys], "The outputs that follow a reference. The others are driven to 0."]

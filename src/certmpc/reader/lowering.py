@@ -13,7 +13,7 @@ from certmpc.algebra.exact_values import seems_to_cancel, vanishes
 from certmpc.algebra.real import Real
 from certmpc.errors import ExpressionError
 from certmpc.io.document import Entry
-from certmpc.model.problem import Input, Signal
+from certmpc.model.problem import Input, Signal, taps_of
 from certmpc.model.stage import ONE, LinearMap, Stack, Variable
 
 Row: TypeAlias = dict[Variable, Polynomial]
@@ -22,6 +22,11 @@ _FAR = 4.0  # widths of a range: one that lies further from 0 gets an operating 
 
 def number(value: float) -> Polynomial:
     return () if Real.of(value).is_zero else (((), Real.of(value)),)
+
+
+def earlier(name: str, steps: int) -> str:
+    """In a next state, this signal is the input u_{k-steps}. The input's own name stands for it at its own delay."""
+    return f"{name}@{steps}"
 
 
 class Lowering:
@@ -41,18 +46,24 @@ class Lowering:
         self._ranges = np.array([(s.low, s.high) for s in scheduling]).reshape(-1, 2).T
         self._stored = stored
         self.algebra = algebra
-        self.stack = Stack(len(states), len(inputs), len(disturbances), len(references))
+        taps = taps_of(inputs)
+        further = tuple(i for i, _ in taps[len(inputs) :])
+        self.stack = Stack(len(states), len(inputs), len(disturbances), len(references), further)
         self._inputs = {entry.name: i for i, entry in enumerate(inputs)}
         self._delayed = [entry.delay > 0 for entry in inputs]
         self._states = {signal.name: i for i, signal in enumerate(states)}
         self._known: dict[str, Variable] = {signal.name: ("w", i) for i, signal in enumerate(disturbances)}
         self._known |= {signal.name: ("ref", i) for i, signal in enumerate(references)} | {OFFSET: ONE}
+        self._earlier: dict[str, Variable] = {
+            earlier(inputs[i].name, n): ("delayed", j) for j, (i, n) in enumerate(taps)
+        }
+        self._earlier |= {earlier(entry.name, 0): ("u", i) for i, entry in enumerate(inputs)}
         self._slots: dict[Polynomial, int] = {}
         self._entries: list[Polynomial] = []  # by slot
 
         x, w, ref = ([_middle(s.low, s.high) for s in group] for group in (states, disturbances, references))
         u = [_middle(e.past[0].low, e.past[0].high) if e.past else _middle(e.lower, e.upper) for e in inputs]
-        self.origin = np.array([*x, *x, *u, *u, *u, *w, *ref, 0.0])
+        self.origin = np.array([*self.stack.held(np.array(x), np.array(u)), *w, *ref, 0.0])
 
     @property
     def coefficients(self) -> Coefficients:
@@ -164,7 +175,11 @@ class Lowering:
                 return "delayed" if delays and self._delayed[self._inputs[name]] else "u", self._inputs[name]
             return (state, self._states[name]) if name in self._states else self._known[name]
 
-        return {variable(name): polynomial for name, polynomial in form.terms.items()}
+        row: Row = {}
+        for name, polynomial in form.terms.items():
+            place = self._earlier.get(name) or variable(name)
+            row[place] = self.algebra.collect(row[place] + polynomial) if place in row else polynomial
+        return row
 
 
 def _middle(low: float, high: float) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from certmpc import limits
 from certmpc.algebra.affine import OFFSET, Affine, Algebra
 from certmpc.algebra.coefficients import Coefficients
 from certmpc.algebra.enclosure import enclose
@@ -34,8 +35,15 @@ class PresentScope(Scope):
     @staticmethod
     def of_all(outer: Scope, states: Sequence[str], definitions: Mapping[str, Entry]) -> "PresentScope":
         """With an algebra of its own, whose variables are the states."""
-        algebra = Algebra(len(states))
+        algebra = Algebra(limits.STATES)  # hidden ones may follow
         return PresentScope(outer, algebra, {name: algebra.scheduling(i) for i, name in enumerate(states)}, definitions)
+
+    def add_signals(self, signals: Mapping[str, Affine]) -> None:
+        """Those of the transfer signals that are made of states alone."""
+        for name, form in signals.items():
+            if all(state in self.values for state in form.signals):
+                parts = (self.algebra.number(form.factor(x).constant_term) * self.values[x] for x in form.signals)
+                self.values[name] = sum(parts, self.algebra.number(0.0))
 
     def program(self, entry: Entry) -> Coefficients:
         return self.algebra.program([self.form(entry).terms.get(OFFSET, ())])

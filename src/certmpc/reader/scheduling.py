@@ -41,7 +41,7 @@ def define_scheduling(
     members: Mapping[str, Entry],
     definitions: Mapping[str, Entry],
     signals: SignalReader,
-    states: Sequence[Signal],
+    transfer_signals: Mapping[str, Affine],
     steps: int,
 ) -> Scheduling:
     """Give the names their values in the scope. `steps` is the horizon, or 0 if the step's index is not needed.
@@ -50,6 +50,7 @@ def define_scheduling(
     checker works it out, with its rounding, as it does any other.
     """
     scope = signals.scope
+    states = signals.states
     algebra = scope.algebra
     fields = {name: read_keys(entry, SchedulingKeys) for name, entry in members.items()}
     sources = {name: own["from"] for name, own in fields.items() if "from" in own}
@@ -66,6 +67,7 @@ def define_scheduling(
     present = {state.name: algebra.number(state.high) for state in states}  # one that is not used has cancelled
     present |= {state.name: algebra.scheduling(i) for i, state in enumerate(derived, len(given))}
     of_states = PresentScope(scope, algebra, present, definitions)
+    of_states.add_signals(transfer_signals)
     scope.values |= {signal.name: algebra.scheduling(i) for i, signal in enumerate(given)}
     scope.values |= {name: of_states.form(source) for name, source in sources.items()}
     step_index = None

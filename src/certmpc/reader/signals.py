@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from certmpc import limits
 from certmpc.algebra.affine import Affine
 from certmpc.algebra.exact_values import exact_entries
-from certmpc.algebra.real import Real
+from certmpc.algebra.real import ZERO, Real
+from certmpc.errors import FileError
 from certmpc.io.document import Entry
 from certmpc.model.problem import SIDES, Around, Input, Signal
 from certmpc.reader.declaration import read_keys
+from certmpc.reader.delays import input_delay
 from certmpc.reader.keys import InputKeys, SignalKeys, StateKeys
 from certmpc.reader.present import PresentScope, range_of
 from certmpc.reader.scope import Scope
@@ -34,12 +36,12 @@ class SignalReader:
 
     def __init__(self, scope: Scope, decided: Collection[str], present: PresentScope) -> None:
         self.scope = scope
-        self.decided = decided
+        self.decided = set(decided)
         self.present = present
         self.states: list[Signal] = []  # those that have been read
         self.middles: dict[str, Real] = {}  # of each range, exactly
 
-    def state(self, name: str, entry: Entry) -> Signal:
+    def state(self, name: str, entry: Entry) -> None:
         signal = self.signal(name, entry, StateKeys)
         wraps = read_keys(entry, StateKeys).get("wraps")
         if wraps and wraps.flag():
@@ -49,7 +51,13 @@ class SignalReader:
                 )
             signal = replace(signal, period=signal.high - signal.low)
         self.states.append(signal)
-        return signal
+
+    def hidden_state(self, state: Signal) -> None:
+        """Its range is not the file's, so its value at rest stands for the middle."""
+        self.present.values[state.name] = self.present.algebra.scheduling(len(self.states))
+        self.decided.add(state.name)
+        self.middles[state.name] = ZERO
+        self.states.append(state)
 
     def signal(self, name: str, entry: Entry, keys: type = SignalKeys) -> Signal:
         fields = read_keys(entry, keys)
@@ -74,7 +82,10 @@ class SignalReader:
             self.middles[name] += exact_entries(centre, dict(enumerate(self.middles[s.name] for s in self.states)))[0]
         return Signal(name, least + low, most + high, preview, _unit(fields), change, around=Around(centre, low, high))
 
-    def input(self, name: str, entry: Entry, has_rate_cost: bool, blocks: Sequence[int]) -> StatedInput:
+    def input(
+        self, name: str, entry: Entry, has_rate_cost: bool, blocks: Sequence[int], ages: Collection[int]
+    ) -> StatedInput:
+        """Transfer functions read it at these `ages`."""
         fields = read_keys(entry, InputKeys)
         stated = dict(zip(SIDES, (*self.limits(fields.get("bounds")), *self._rate(fields.get("rate"))), strict=True))
         varying = {side: limit for side, limit in stated.items() if isinstance(limit, Affine)}
@@ -82,11 +93,10 @@ class SignalReader:
         down, up = _constant_ends(stated["down"], stated["up"])
         if max(blocks) > 1 and not down <= 0 <= up:
             raise fields["rate"].error("it forbids holding the input, which the control horizon does")
-        delay = self.scope.whole(fields["delay"], 0) if "delay" in fields else 0
-        if delay > limits.HORIZON:
-            raise fields["delay"].error(f"{delay:,} steps are over the limit of {limits.HORIZON}")
+        delay = input_delay(fields.get("delay"), self.scope)
+        further = tuple(sorted({*ages, *delay.ages} - {0, delay.steps}))
         low, high = self.scope.range(fields["range"]) if "range" in fields else (lower, upper)
-        count = max(delay, int("rate" in fields or has_rate_cost))
+        count = max(delay.steps, *further, int("rate" in fields or has_rate_cost))
         if count and not math.isfinite(high - low):
             raise entry.error("its previous value is sampled, so it needs a 'range' or constant, finite 'bounds'")
         names = [f"{name}_prev" + f"_{j}" * (j > 1) for j in range(1, count + 1)]
@@ -99,8 +109,21 @@ class SignalReader:
                 "a limit on later steps alone goes under 'constraints'"
             )
         accuracy = self.scope.positive(fields["accuracy"]) if "accuracy" in fields else math.inf
-        described = Input(name, lower, upper, down, up, tuple(varying), past, delay, _unit(fields), steps, accuracy)
+        described = Input(name, lower, upper, down, up, tuple(varying), past, delay.steps, _unit(fields), steps)
+        described = replace(described, accuracy=accuracy, fraction=float(delay.fraction), further_delays=further)
         return StatedInput(described, list(varying.values()), target)
+
+    def input_range(self, entry: Entry) -> tuple[float, float]:
+        """Before any signal has a value."""
+        fields = read_keys(entry, InputKeys)
+        if "range" in fields:
+            return self.scope.range(fields["range"])
+        with suppress(FileError):
+            if "bounds" in fields:
+                return self.scope.range(fields["bounds"])
+        raise entry.error(
+            "a transfer function's states are sampled, so it needs a 'range' or constant, finite 'bounds'"
+        )
 
     def expression(self, entry: Entry) -> Affine:
         form = self.scope.form(entry)

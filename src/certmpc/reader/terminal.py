@@ -47,7 +47,7 @@ def lqr_terminal(entry: Entry, lowering: Lowering, stated: StatedRegulator, rema
         observed = to_balls(errors[:, stack["next"]])
         regulator = Regulator(
             a=to_balls(model[:, stack["x"]]),
-            b=to_balls(model[:, stack["u"]] + model[:, stack["delayed"]]),
+            b=to_balls(stack.on_held_inputs(model)),
             q=observed.transpose() * to_balls(at_middle(stated.output_weight, len(errors))) * observed,
             r=to_balls(at_middle(stated.input_weight, stack.n_inputs)),
         )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -129,8 +130,11 @@ def _side_by_side(
         # Move the plant.
         with np.errstate(all="ignore"):
             if integration:
-                held = np.hstack([arriving(problem, past[live], u), scheduling[live, k], disturbance[live, k]])
-                states[live, k + 1] = integration.step(live, k, states[live, k], held)
+                inputs = partial(arriving, problem, past[live], u)
+                signals = np.hstack([scheduling[live, k], disturbance[live, k]])
+                states[live, k + 1] = integration.step(live, k, states[live, k], inputs, signals)
+                if modelled := list(integration.plant.modelled):
+                    states[live[:, None], k + 1, modelled] = next_state(problem, truth, u)[:, modelled]
             else:
                 states[live, k + 1] = next_state(problem, truth, u) + (states[live, k] - state)
         past[live], ends[live] = past_after(past[live], u), k + 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,9 +20,9 @@ _PROBE = 1e-3  # of those sizes: the change by which that is found
 _LEAST_SIZE = 1e-3  # of a state that has no range
 
 
-def arriving(problem: Problem, past: Array, u: Array) -> Array:
-    """(N, n_inputs): what reaches the plant in the step at which u is chosen, after the `past` inputs."""
-    delays = [entry.delay for entry in problem.inputs]
+def arriving(problem: Problem, past: Array, u: Array, share: float = 1.0) -> Array:
+    """(N, n_inputs): what reaches the plant at this share of the step in which u follows the `past` inputs."""
+    delays = [entry.delay + (share < entry.fraction) for entry in problem.inputs]
     return np.append(u[:, None], past, axis=1)[:, delays, range(problem.n_inputs)]
 
 
@@ -43,15 +44,20 @@ class Integration:
         self._widths: list[Array] = []  # (N,) for each switch, in the order of evaluation
         self._held = np.empty((len(scenarios), len(self.held_names)))
 
-    def step(self, live: Array, k: int, states: Array, held: Array) -> Array:
-        """The problem's states one step later. The columns of `held` are inputs, scheduling and disturbances."""
+    def step(self, live: Array, k: int, states: Array, inputs: Callable[[float], Array], signals: Array) -> Array:
+        """The problem's states one step later. `inputs` gives those that arrive at a share of the step.
+
+        The columns of `signals` are the scheduling and the disturbances.
+        """
         first = self.problem.n_states
         states = np.hstack([states, self.own_states[live, k]])
-        self._held[live] = held
         self.sizes[live, first:] = np.maximum(self.sizes[live, first:], np.abs(states[:, first:]))
-        if self._switches:
-            self._measure_switches(live, states)
-        states = self.integrator.advance(self._slope, live, states, self.sizes[live], self.problem.dt)
+        for start, end in pairwise(sorted({0.0, 1.0, *(entry.fraction for entry in self.problem.inputs)})):
+            self._held[live] = np.hstack([inputs(start), signals])
+            if self._switches:
+                self._measure_switches(live, states)
+            duration = (end - start) * self.problem.dt
+            states = self.integrator.advance(self._slope, live, states, self.sizes[live], duration)
         self.own_states[live, k + 1] = states[:, first:]
         return states[:, :first]
 

@@ -46,7 +46,7 @@ def impulse_hessian(problem: Problem, small: bool) -> ImpulseHessian | None:
     """None unless the Hessian is block Toeplitz in its sums: the same model and weights at every step."""
     stack, tracking, nu = problem.stack, problem.tracking, problem.n_inputs
     steady = not any(signal.preview for signal in problem.all_scheduling) and problem.terminal_tracking is tracking
-    memory = problem.effort.weight[nu:].pattern.any() or any(entry.delay for entry in problem.inputs)
+    memory = problem.effort.weight[nu:].pattern.any() or any(delay for _, delay in problem.taps)
     varying = tracking.errors.scheduled or tracking.weight.scheduled or problem.effort.weight.scheduled
     other = problem.constraints or problem.n_moves < problem.horizon or tracking.errors[:, stack["u"]].pattern.any()
     outputs = weight_root(tracking.weight.constant) @ tracking.errors.constant[:, stack["next"]]

@@ -1,10 +1,12 @@
 """The step of a plant of exact numbers, to 100 digits and with proved errors. See `numeric` for the terms."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from flint import arb, arb_mat, ctx
 
+from certmpc.algebra.affine import Affine
 from certmpc.algebra.real import BITS, UNITY, Real, precise
 from certmpc.algebra.real_matrices import identity, solved, to_balls, zeros
 from certmpc.arrays import Array
@@ -25,6 +27,17 @@ def step(plant: Array, method: str, dt: Real) -> Array:
     for i in range(states):
         transition[i, i] += UNITY
     return transition
+
+
+def step_of_forms(derivatives: Sequence[Affine], first: Sequence[str], method: str, dt: Real) -> list[Affine]:
+    """The same for forms whose factors are numbers. `first` names the states, and then any other columns in order."""
+    algebra = derivatives[0].algebra
+    names = list(dict.fromkeys([*first, *(name for form in derivatives for name in form.terms)]))
+    plant = np.array([[form.factor(name).value for name in names] for form in derivatives], dtype=object)
+    return [
+        Affine.of(algebra, {name: algebra.collect([((), x)]) for name, x in zip(names, row, strict=True)})
+        for row in step(plant, method, dt)
+    ]
 
 
 @precise

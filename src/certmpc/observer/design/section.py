@@ -109,7 +109,7 @@ class ObserverReader:
                 raise entry.error(f"no sensor reads a reference, such as '{signal}'")
         if not any(signal in self.states or signal in self.drifts for signal in form.signals):
             raise entry.error("it has no state and no unknown disturbance in it, so there is nothing to learn from it")
-        own_unit = next((units[s] for s in form.signals if form == self.scope.values[s]), "")
+        own_unit = next((units[s] for s in form.signals if form == self.scope.values.get(s)), "")
         unit = fields["unit"].text() if "unit" in fields else own_unit
         every = self.scope.whole(fields["every"], 1) if "every" in fields else 1
         if every > limits.SAMPLE_SPACING:

@@ -68,7 +68,7 @@ class SteadyStates:
         self.state_units = spreads([(s.low, s.high) for s in problem.states])
         step = problem.dynamics.at(coefficients)
         own = np.abs(step[:, :, stack["x"]] - np.eye(nx)).max(axis=0) * self.state_units / self.state_units[:, None]
-        push = (np.abs(step[:, :, stack["u"]] + step[:, :, stack["delayed"]]).max(axis=0).T / self.state_units).max(1)
+        push = (np.abs(stack.on_held_inputs(step)).max(axis=0).T / self.state_units).max(1)
         self.input_units = np.divide(own.max() or problem.dt, push, out=np.ones(nu), where=push > 0)
         ends = np.array([(s.low, s.high) for s in problem.disturbances + problem.references]).reshape(-1, 2)
         reach = np.abs(ends - problem.origin[stack.moving.stop : -1, None]).max(axis=1)
@@ -82,7 +82,7 @@ class SteadyStates:
         states, inputs = np.diag(self.state_units)[:, self.resting], np.diag(self.input_units)
         self._chosen = np.zeros((len(stack), states.shape[1] + nu))
         self._chosen[: 2 * nx, : states.shape[1]] = np.tile(states, (2, 1))
-        self._chosen[2 * nx : stack.moving.stop, states.shape[1] :] = np.tile(inputs, (3, 1))
+        self._chosen[2 * nx : stack.moving.stop, states.shape[1] :] = stack.held(inputs[:0], inputs)
         self._given = np.eye(len(stack))[:, stack.moving.stop :] * self.signal_units
 
     def at(self, scheduling: Array) -> Rest:

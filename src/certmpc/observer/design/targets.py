@@ -47,7 +47,7 @@ class Targets:
 
         spans = [u.upper - u.lower for u in problem.inputs]
         inputs = np.where(np.isfinite(spans) & (np.array(spans) > 0), spans, steady.input_units)
-        units = np.concatenate([steady.state_units] * 2 + [np.minimum(inputs, _ABSURD * steady.input_units)] * 3)
+        units = problem.stack.held(steady.state_units, np.minimum(inputs, _ABSURD * steady.input_units))
         errors = np.abs([self._errors(q) for q in self.samples]).max(axis=0)
         sizes = errors[:, : len(units)] @ units + errors[:, len(units) : -1] @ steady.signal_units[:-1]
         self.sizes = np.where(sizes > 0, sizes, 1.0)[:, None]

@@ -115,10 +115,10 @@ class StageForm:
     def on_step(self, entries: Vector) -> list[Value]:
         """(nz + nu,): the slope by (z, u), apart from the way through x_{k+1}."""
         slope: list[Value] = [*entries[self.stack["x"]], *[0.0] * len(self.memory), *entries[self.stack["u"]]]
-        for i, entry in enumerate(self.problem.inputs):
-            for part, age in (("last", 0), ("delayed", entry.delay - 1)):
-                if (value := entries[self.stack[part]][i]) != 0.0 and (i, age) in self.memory:
-                    slope[self._place(i, age)] = value
+        earlier = [(i, 1) for i in range(self.nu)] + self.problem.taps
+        for (i, delay), value in zip(earlier, entries[self.stack["last"].start :], strict=False):
+            if value != 0.0 and (i, delay - 1) in self.memory:
+                slope[self._place(i, delay - 1)] = value
         return slope
 
     def through_next(self, block: StraightLine, name: str, entries: Vector) -> list[Value]:
@@ -133,7 +133,7 @@ class StageForm:
             return z[self._place(i, age)] if (i, age) in self.memory else 0.0
 
         last = [past(i, 0) for i in range(self.nu)]
-        delayed = [past(i, entry.delay - 1) for i, entry in enumerate(self.problem.inputs)]
+        delayed = [past(i, delay - 1) for i, delay in self.problem.taps]
         known = [Symbol(f"{part}[{i}]") for part in ("w", "ref") for i in range(self.stack.sizes[part])]
         tail: Vector = [*known, 1.0] if signals else [0.0] * (len(known) + 1)
         return [*z[: self.nx], *following[: self.nx], *u, *last, *delayed, *tail]
