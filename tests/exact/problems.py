@@ -282,6 +282,8 @@ class _Draw:
             scale = 0.3 / (self.unit[name] + abs(self.origin[name]))
             delay = f"{self.pick(delays)} * {document['dt']}"
             terms[name] = {"num": [scale * c for c in top], "den": bottom, "delay": delay}
+            if delay.startswith(("0 ", "2 ")) and self.maybe(0.4) and not self.has("fraction"):
+                terms[name] |= {"num": [0.4 * scale, 0], "den": [2, -1.2, 0.3], "discrete": True}
         document["transfer"] = {"z": terms}
         document["outputs"]["y0"] += f" + {self.unit['y0']} * z"
         if is_coupled:

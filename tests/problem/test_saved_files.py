@@ -123,23 +123,43 @@ def matlab_object(name, kind):
     return element(14, element(6, struct.pack("<II", 17, 0)) + texts + element(14, reference))
 
 
+def array(kind, name, shape, *parts):
+    flags = element(6, struct.pack("<II", kind, 0))
+    return element(14, flags + element(5, struct.pack("<ii", *shape)) + element(1, name) + b"".join(parts))
+
+
+def unicode_text(name):
+    """MATLAB counts a character beyond 16 bits as two, and SciPy then fails."""
+    return array(4, name, (1, 3), element(17, "θ🚗".encode("utf-16-le")))
+
+
 def save_v7(path):
     variables = {"A": A, "S": sparse.csc_array(A), "sys": {"A": A, "inner": {"A": A}}, "note": "hello"}
+    variables |= {"nothing": np.empty((0, 0), dtype=[("A", object)]), "waves": sparse.csc_array(1j * A), "z": 1j * A}
     io.savemat(path, variables | {"cells": np.array([A, "x"], dtype=object)}, do_compression=True)
     saved, packed = path.read_bytes(), zlib.compress(matlab_object(b"model", b"ss"))
     objects = struct.pack("<II", 15, len(packed)) + packed + matlab_object(b"log", b"table")
+    fields = element(5, struct.pack("<i", 4)), element(1, b"tag\0A\0\0\0")
+    objects += unicode_text(b"title")
+    objects += array(2, b"titled", (1, 1), *fields, unicode_text(b""), array(6, b"", (2, 2), element(9, A.T.tobytes())))
     path.write_bytes(saved[:128] + objects + saved[128:])
 
 
 def save_v73(path):
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name in ("A", "sys/A", "sys/inner/A"):
+        for name in ("A", "sys/A", "sys/inner/A", "titled/A"):
             file[name] = A.T
         file["S/data"], file["S/ir"], file["S/jc"] = [1.0, 0.25, 0.5], np.uint64([0, 0, 1]), np.uint64([0, 1, 3])
         file["S"].attrs["MATLAB_sparse"] = np.uint64(2)
         file["note"], file["model"], file["log"] = np.uint16([[104]]), np.uint32([[1] * 6]), np.uint32([[1] * 6])
         file["cells"] = np.array([[file["A"].ref]], dtype=h5py.ref_dtype)
-        classes = {"A": "double", "S": "double", "sys": "struct", "sys/inner": "struct"}
+        file["nothing"], file["title"] = np.uint64([0, 0]), np.uint16([[952], [55357], [56983]])
+        file["nothing"].attrs["MATLAB_empty"] = np.uint8(1)
+        file["z"] = np.ones((2, 2), dtype=[("real", float), ("imag", float)])
+        file["waves/data"], file["waves/ir"], file["waves/jc"] = file["z"][0], np.uint64([0, 1]), np.uint64([0, 1, 2])
+        file["waves"].attrs["MATLAB_sparse"] = np.uint64(2)
+        classes = dict.fromkeys(["A", "S", "z", "waves"], "double") | {"title": "char"}
+        classes |= dict.fromkeys(["sys", "sys/inner", "nothing", "titled"], "struct")
         for name, kind in (classes | {"note": "char", "model": "ss", "log": "table", "cells": "cell"}).items():
             file[name].attrs["MATLAB_class"] = np.bytes_(kind)
     path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + path.read_bytes()[128:])
@@ -151,7 +171,7 @@ def state_matrix(folder, a, method="discrete"):
 
 
 @pytest.mark.parametrize("save", [save_v7, save_v73])
-@pytest.mark.parametrize("name", ["A", "S", "sys.A", "sys.inner.A"])
+@pytest.mark.parametrize("name", ["A", "S", "sys.A", "sys.inner.A", "titled.A"])
 def test_matrix_beside_objects(tmp_path, save, name):
     save(tmp_path / "plant.mat")
     np.testing.assert_array_equal(state_matrix(tmp_path, f"plant.mat:{name}"), A)
@@ -164,6 +184,11 @@ def test_matrix_beside_objects(tmp_path, save, name):
         ("model.A", r"'model' is an object of class ss, which only MATLAB can read.*ssdata\(model\)"),
         ("log", r"table2array\(log\)"),
         ("note", "'note' is text"),
+        ("title", "'title' is text"),
+        ("nothing", "'nothing' is an empty struct"),
+        ("nothing.A", "'nothing' is an empty struct"),
+        ("waves", "'waves' is a complex matrix"),
+        ("z", "'z' is a complex matrix"),
         ("cells", "'cells' is a cell array"),
         ("sys", "'sys' is a struct: name a field, as in plant.mat:sys.A"),
         ("sys.a", "'sys' has no field 'a'; did you mean 'A'"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -13,6 +14,7 @@ from certmpc.api.documents import SCENARIO_KEYS, problem_of, scenario_file, scen
 from certmpc.api.keys import DesignKeys, Settings
 from certmpc.api.plant import LinearPlant, PlantLike
 from certmpc.api.simulation import Simulation, run_scenarios
+from certmpc.api.transfer import TransferPlant, with_terms
 from certmpc.api.values import from_entry, merged, plain
 from certmpc.data.scenario_files import ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
@@ -40,7 +42,7 @@ class Check:
 class Design:
     """An MPC, with the keys of the problem file as arguments, and optionally the scenario file's.
 
-    A `plant` gives `dynamics` and the outputs. Raises InputError, with the key and the cause. A design never changes:
+    A `plant` gives the model and the outputs. Raises InputError, with the key and the cause. A design never changes:
     `replace` makes another.
     """
 
@@ -48,8 +50,8 @@ class Design:
 
     def __init__(self, plant: PlantLike | None = None, **keys: Unpack[DesignKeys]) -> None:
         self._folder = Path.cwd()  # where matrix files are looked for
-        self._plant = None if plant is None else LinearPlant.of(plant)
-        self._keys = _known(keys)
+        self._plant = None if plant is None else _plant_of(plant)
+        self._keys, self._terms = _known(keys)
         self._read_problem({})
         self._scenarios = scenario_files(self._keys, self._folder, None)
         self._read_scenarios()
@@ -59,6 +61,7 @@ class Design:
         """From a problem file, and from FILE.scenarios.yaml if that lies beside it."""
         file, design = Path(path), cls.__new__(cls)
         design._folder, design._plant, design._scenarios = file.absolute().parent, None, None
+        design._terms = []
         design.problem, design._keys = load_problem(file), from_entry(read_document(file))
         if (beside := scenario_file(file)).exists():
             load_scenarios(beside, design.problem)
@@ -70,9 +73,11 @@ class Design:
     def replace(self, plant: PlantLike | None = None, **changes: Any) -> Design:
         """A changed copy. A mapping changes only the keys that it has, and None removes a key."""
         design = copy.copy(self)
-        design._keys = merged(self._keys, _known(changes))
+        known, terms = _known(changes)
+        design._keys = merged(self._keys, known)
+        design._terms = self._terms + terms
         if plant is not None:
-            design._plant = LinearPlant.of(plant)
+            design._plant = _plant_of(plant)
         if plant is not None or changes.keys() - SCENARIO_KEYS:
             design._read_problem(self._matrix_files)
         if changes.keys() & SCENARIO_KEYS:
@@ -126,17 +131,25 @@ class Design:
 
     def _read_problem(self, files: dict[str, bytes]) -> None:
         self.problem = problem_of(self._plant.stated_in(self._keys) if self._plant else self._keys, self._folder, files)
-        if self._plant:
-            self._plant.require_sample_time(self.problem.dt)
+        for plant in filter(None, (self._plant, *self._terms)):
+            plant.require_sample_time(self.problem.dt)
 
     def _read_scenarios(self) -> None:
         self._stated_scenarios = scenarios_of(self._scenarios, self.problem, self._folder) if self._scenarios else None
 
 
-def _known(keys: object) -> dict[str, Any]:
-    """The loader refuses an unknown key too, but knows nothing of the scenario file's."""
+def _plant_of(plant: PlantLike) -> LinearPlant | TransferPlant:
+    return TransferPlant.of(plant) or LinearPlant.of(plant)
+
+
+def _known(keys: Mapping[str, Any]) -> tuple[dict[str, Any], list[TransferPlant]]:
+    """As plain values, and the transfer functions that were among them.
+
+    The loader refuses an unknown key too, but knows nothing of the scenario file's.
+    """
+    keys, terms = with_terms(keys)
     given, known = plain(keys), DesignKeys.__annotations__
     for key in given:
         if key not in known:
             raise InputError(f"{key}: unknown key" + (suggestion(key, known) or f"; known: {', '.join(known)}"))
-    return dict(given)
+    return dict(given), terms

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from certmpc import limits
+from certmpc.api.labels import aligned
 from certmpc.api.values import to_yaml
 from certmpc.data import scenarios
 from certmpc.data.scenario_files import ScenarioFiles
@@ -36,7 +37,7 @@ def scenario_file(problem_file: Path) -> Path:
 def problem_of(keys: Mapping[str, Any], folder: Path, known: Mapping[str, bytes]) -> Problem:
     """A matrix file that the keys name is one of the `known`, or else lies in `folder`."""
     order = dict.fromkeys([*ProblemKeys.__annotations__, *keys])
-    given = {"format": FORMAT, **keys}
+    given = {"format": FORMAT, **aligned(keys)}
     document = {key: given[key] for key in order if given.get(key) is not None and key not in SCENARIO_KEYS}
     files = dict(known)
     if isinstance(document.get("dynamics"), dict):
@@ -82,6 +83,9 @@ def _named_files(value: object) -> Iterator[str]:
     """Those in the folder or below it. The loader objects to any other."""
     if isinstance(value, dict):
         for item in value.values():
+            yield from _named_files(item)
+    elif isinstance(value, list):
+        for item in value:
             yield from _named_files(item)
     elif isinstance(value, str) and (match := _FILE.fullmatch(value.strip())):
         path = PurePosixPath(match[1].replace("\\", "/"))

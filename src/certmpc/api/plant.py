@@ -9,13 +9,16 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certmpc.api.values import plain
+from certmpc.api.labels import in_order
+from certmpc.api.values import Labelled, plain
 from certmpc.arrays import Array
 from certmpc.errors import InputError
+from certmpc.exact.points import is_by_position
 from certmpc.io.document import suggestion
 from certmpc.reader.matrices import describe_shape
 
 _LETTERS = {"state": "x", "input": "u", "output": "y"}  # of python-control's labels for signals without a name
+_DIFFERENCED = 1e-4  # by so much, the finite differences of control.linearize may miss that an output is a state
 
 
 class StateSpace(Protocol):
@@ -33,7 +36,18 @@ class StateSpace(Protocol):
     def dt(self) -> Any: ...
 
 
-PlantLike: TypeAlias = StateSpace | tuple[ArrayLike, ...]  # the tuple is (A, B), (A, B, C) or (A, B, C, D)
+class TransferFunction(Protocol):
+    """As in python-control and SciPy. `api.transfer` reads it."""
+
+    @property
+    def num(self) -> Any: ...
+    @property
+    def den(self) -> Any: ...
+
+
+PlantLike: TypeAlias = (
+    StateSpace | TransferFunction | tuple[ArrayLike, ...]
+)  # (A, B, C, D, dt), or its first two or more
 
 
 @dataclass(frozen=True)
@@ -43,16 +57,19 @@ class Names:
     kind: str
     names: list[str]
     own: bool
+    of_a_frame: bool = False
 
     @staticmethod
-    def of(plant: object, kind: str, count: int) -> "Names":
+    def of(plant: object, kind: str, count: int, frames: list[str] | None = None) -> "Names":
+        """`frames` are the labels that the plant's matrices have as DataFrames."""
         numbered = [f"{_LETTERS[kind]}[{i}]" for i in range(count)]
-        labels = list(getattr(plant, f"{kind}_labels", None) or numbered)
+        labels = list(getattr(plant, f"{kind}_labels", None) or frames or numbered)
         names = [_as_name(label) for label in labels]
         for i, name in enumerate(names):
             if (first := names.index(name)) < i:
                 raise InputError(f"plant: the {kind}s '{labels[first]}' and '{labels[i]}' would both be '{name}'")
-        return Names(kind, names, own=not all(re.fullmatch(r"(.*_)?[xuy]\[\d+\]", label) for label in labels))
+        own = not all(re.fullmatch(r"(.*_)?[xuy]\[\d+\]", label) for label in labels)
+        return Names(kind, names, own, of_a_frame=bool(frames))
 
     def matched(self, needed: Mapping[str, str], spare: Collection[str] = ()) -> list[str]:
         """The user's name for each of these. `needed` maps those that must be found to their key in the file.
@@ -61,7 +78,8 @@ class Names:
         """
         given = [*needed, *spare]
         by_name = set(needed) <= set(self.names) and (set(self.names) <= set(given) or not spare)
-        if not self.own and not by_name:
+        foreign = self.of_a_frame and is_by_position(self.names, given[: len(self.names)], f"plant's {self.kind}s")
+        if (foreign or not self.own) and not by_name:
             if not len(needed) <= len(self.names) <= len(given):
                 raise InputError(
                     f"{self.kind}s: the plant has {len(self.names)}, and {len(given)} are given: {', '.join(given)}"
@@ -92,16 +110,26 @@ class LinearPlant:
 
     @staticmethod
     def of(plant: PlantLike) -> "LinearPlant":
-        if isinstance(plant, tuple) and 2 <= len(plant) <= 4:
+        dt = getattr(plant, "dt", None)
+        if any(kind.__name__ == "lti" for kind in type(plant).__mro__):  # SciPy's continuous systems have no dt
+            dt = 0
+        if isinstance(plant, tuple) and 2 <= len(plant) <= 5:
             given = dict(zip("ABCD", plant, strict=False))
+            dt = plant[4] if len(plant) == 5 else None
         elif all(hasattr(plant, key) for key in "ABCD"):
             given = {key: getattr(plant, key) for key in "ABCD"}
         else:
             raise InputError(
-                f"plant: expected a StateSpace or a tuple (A, B), (A, B, C) or (A, B, C, D), found a "
-                f"{type(plant).__name__}; control.ss() converts a transfer function, and Design.load() reads a file"
+                "plant: expected a StateSpace, a transfer function, or a tuple from (A, B) up to (A, B, C, D, dt), "
+                f"found a {type(plant).__name__}; control.linearize() makes one, and Design.load() reads a file"
             )
-        numbers = {key: _numbers(key, value) for key, value in given.items()}
+        dt = plain(dt, "plant.dt")
+        if dt is not None and not (isinstance(dt, int | float) and dt >= 0):
+            raise InputError(
+                f"plant.dt: expected the sample time in seconds, or 0 for a continuous plant; found {dt!r}"
+            )
+        cells, labels = _by_labels({key: plain(value, f"plant.{key}") for key, value in given.items()})
+        numbers = {key: _numbers(key, value) for key, value in cells.items()}
         n = len(np.atleast_1d(numbers["A"]))
         if not n:
             raise InputError("plant: it has no states")
@@ -109,13 +137,13 @@ class LinearPlant:
         c = _shaped("C", numbers.get("C", np.zeros((0, n))), None, n)
         d = numbers.get("D", np.zeros(()))
         d = _shaped("D", d, len(c), b.shape[1]) if d.ndim or d else np.zeros((len(c), b.shape[1]))
-        names = (Names.of(plant, kind, count) for kind, count in zip(_LETTERS, (n, b.shape[1], len(c)), strict=True))
-        return LinearPlant(a, b, np.hstack([c, d]), plain(getattr(plant, "dt", None), "plant.dt"), *names)
+        counts = zip(_LETTERS, (n, b.shape[1], len(c)), labels, strict=True)
+        return LinearPlant(a, b, np.hstack([c, d]), dt, *(Names.of(plant, *own) for own in counts))
 
     def stated_in(self, keys: Mapping[str, Any]) -> dict[str, Any]:
         """The user's keys, with this plant's dynamics and outputs."""
         signals = ("states", "inputs", "disturbances", "references")
-        given = {key: {_unbracketed(name): entry for name, entry in _section(keys, key).items()} for key in signals}
+        given = {key: {unbracketed(name): entry for name, entry in section_of(keys, key).items()} for key in signals}
         states = self.states.matched({name: f"states.{name}" for name in given["states"]})
         columns = self.inputs.matched({name: f"inputs.{name}" for name in given["inputs"]}, given["disturbances"])
         inputs = [name for name in columns if name in given["inputs"]]
@@ -129,27 +157,26 @@ class LinearPlant:
         matrices = {"A": self.a, "B": part(inputs)}
         if len(inputs) < len(columns):
             matrices["E"] = part(given["disturbances"])
-        dynamics = _section(keys, "dynamics")
+        dynamics = section_of(keys, "dynamics")
         for key in (*matrices, "equations", "grid"):
             if dynamics.get(key) is not None:
                 raise InputError(f"dynamics.{key}: the plant gives the model already; leave out one of the two")
         dynamics = {"method": None} | plain(matrices) | dynamics | {"method": self._method(dynamics.get("method"))}
 
         outputs, definitions = self._outputs([*states, *columns], given["references"])
-        for name in definitions.keys() & _section(keys, "definitions").keys():
+        for name in definitions.keys() & section_of(keys, "definitions").keys():
             raise InputError(f"definitions.{name}: the name is already used by an output of the plant")
         chosen = keys.get("outputs") or outputs
         filled = {
             "dt": self.dt if keys.get("dt") is None and self.dt is not True else None,
-            "definitions": definitions | _section(keys, "definitions"),
+            "definitions": definitions | section_of(keys, "definitions"),
             "dynamics": dynamics,
-            "outputs": [_unbracketed(str(name)) for name in chosen] if isinstance(chosen, list) else chosen,
+            "outputs": [unbracketed(str(name)) for name in chosen] if isinstance(chosen, list) else chosen,
         }
         return {**keys, **{key: value for key, value in (given | filled).items() if value}}
 
     def require_sample_time(self, dt: float) -> None:
-        if self.dt and self.dt is not True and not math.isclose(dt, self.dt, rel_tol=1e-9):
-            raise InputError(f"dt: {dt:g} is not the discrete plant's sample time, {self.dt:g}; leave it out")
+        require_sample_time(self.dt, dt)
 
     def _method(self, stated: object) -> object:
         if self.dt is None and stated is None:
@@ -167,7 +194,10 @@ class LinearPlant:
         outputs: list[str] = []
         definitions = {}
         for name, row in zip(self.outputs.names, self.readout, strict=True):
-            expression = _combination(row, signals)
+            nearest = signals[int(np.argmax(np.abs(row[: len(self.a)])))]
+            is_meant = nearest == name or (nearest in references and not self.outputs.own and name not in references)
+            is_near = np.abs(row - [signal == nearest for signal in signals]).max() <= _DIFFERENCED
+            expression = nearest if is_meant and is_near else _combination(row, signals)
             unnamed = not self.outputs.own and name not in references
             if expression == name or (unnamed and expression in signals[: len(self.a)] and expression not in outputs):
                 outputs.append(expression)
@@ -179,23 +209,45 @@ class LinearPlant:
         return outputs, definitions
 
 
-def _unbracketed(label: str) -> str:
+def require_sample_time(own: float | None, dt: float) -> None:
+    """`own` is the plant's. They may differ by a rounding to float32."""
+    if own and own is not True and not math.isclose(dt, own, rel_tol=2.0**-23):
+        raise InputError(f"dt: {dt:.9g} is not the discrete plant's sample time, {own:.9g}; leave it out")
+
+
+def _by_labels(matrices: dict[str, Any]) -> tuple[dict[str, Any], list[list[str] | None]]:
+    """The matrices with their labelled axes in one order, and those labels of the states, inputs and outputs."""
+
+    def first(*axes: tuple[str, str]) -> list[str] | None:
+        frames = {
+            key: matrix for key, matrix in matrices.items() if isinstance(matrix, Labelled) and np.ndim(matrix) == 2
+        }
+        return next(filter(None, (getattr(frames[key], axis) for key, axis in axes if key in frames)), None)
+
+    states = first(("A", "columns"), ("A", "rows"), ("C", "columns"), ("B", "rows"))
+    inputs = first(("B", "columns"), ("D", "columns"))
+    outputs = first(("C", "rows"), ("D", "rows"))
+    axes = {"A": (states, states), "B": (states, inputs), "C": (outputs, states), "D": (outputs, inputs)}
+    ordered = {key: in_order(m, axes[key][0], axes[key][1] or [], f"plant.{key}") for key, m in matrices.items()}
+    return ordered, [states, inputs, outputs]
+
+
+def unbracketed(label: str) -> str:
     return re.sub(r"\[(\d+)\]", r"\1", label)
 
 
 def _as_name(label: str) -> str:
-    return re.sub(r"\W+|^(?=\d)", "_", _unbracketed(label))
+    return re.sub(r"\W+|^(?=\d)", "_", unbracketed(label))
 
 
-def _section(keys: Mapping[str, Any], key: str) -> dict[str, Any]:
+def section_of(keys: Mapping[str, Any], key: str) -> dict[str, Any]:
     section = keys.get(key) or {}
     if not isinstance(section, dict):
         raise InputError(f"{key}: expected a mapping of the form 'name: value'")
     return section
 
 
-def _numbers(key: str, value: object) -> Array:
-    cells = plain(value, f"plant.{key}")
+def _numbers(key: str, cells: Any) -> Array:
     try:
         numbers = np.array(cells, dtype=float)
     except (TypeError, ValueError):

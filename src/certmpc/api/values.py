@@ -10,17 +10,32 @@ import numpy as np
 import yaml
 
 from certmpc.errors import InputError
+from certmpc.exact.points import labels_of
 from certmpc.io.document import Entry
 
-_LIMIT = re.compile(r".*\.(bounds|rate|range)(\[[01]\])?")  # the keys at which an infinity has a meaning
+_LIMIT = re.compile(r".*\.(bounds(\[\d+\])*|(rate|range)(\[[01]\])?)")  # the keys at which an infinity has a meaning
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 _WORDS = {"true": True, "false": False, ".inf": math.inf, "-.inf": -math.inf}
 _ONE_LINE_EACH = ("equations", "measurements")
+_SAMPLE_TIMES = ("dt", "plant.dt")
 _WHOLE = 1e15  # a whole number below this is written without a point
+
+
+class Labelled(list[Any]):
+    """A Series or a DataFrame as a list, with the labels of those of its axes that have any."""
+
+    def __init__(self, items: list[Any], rows: list[str] | None, columns: list[str] | None) -> None:
+        super().__init__(items)
+        self.rows = rows
+        self.columns = columns
 
 
 def plain(value: object, key: str = "") -> Any:
     """A copy made of dicts, lists, text, numbers and None. `key` is its place, for errors."""
+    if isinstance(value, Labelled):
+        return value
+    if key in _SAMPLE_TIMES and isinstance(value, np.float32):
+        return plain(float(str(value)), key)  # 0.1, so that dead times and durations are whole steps
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str | os.PathLike):
@@ -34,7 +49,9 @@ def plain(value: object, key: str = "") -> Any:
         return plain(value.toarray(), key)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return plain((array.astype(float) if array.dtype.kind == "f" else array).tolist(), key)
+        items = plain((array.astype(float) if array.dtype.kind == "f" else array).tolist(), key)
+        rows, columns = (labels_of(getattr(value, axis, None)) for axis in ("index", "columns"))
+        return Labelled(items, rows, columns) if array.size and (rows or columns) else items
     if isinstance(value, Sequence) and not isinstance(value, bytes):
         return [plain(item, f"{key}[{i}]") for i, item in enumerate(value)]
     if isinstance(value, int):
@@ -68,7 +85,7 @@ def from_entry(entry: Entry) -> Any:
     if not entry.is_text:
         return {name: from_entry(member) for name, member in entry.members().items()}
     text = entry.text()
-    if _NUMBER.fullmatch(text) and not entry.key.endswith(".unit"):
+    if _NUMBER.fullmatch(text) and not entry.key.endswith((".unit", "].name")):
         return plain(float(text), entry.key)
     return _WORDS.get(text, text)
 
@@ -86,9 +103,14 @@ def to_yaml(document: Mapping[str, Any], depth: int = 2) -> bytes:
             for name, item in node.value:
                 style(item, name.value, level + 1)
 
-    root = yaml.representer.SafeRepresenter(sort_keys=False).represent_data(plain(document))
+    root = _Representer(sort_keys=False).represent_data(plain(document))
     style(root, "", 0)
     return str(yaml.serialize(root, Dumper=_Indented, allow_unicode=True, width=math.inf)).encode()
+
+
+class _Representer(yaml.representer.SafeRepresenter):
+    def represent_data(self, data: Any) -> yaml.Node:
+        return super().represent_data(list(data) if isinstance(data, Labelled) else data)
 
 
 class _Indented(yaml.SafeDumper):

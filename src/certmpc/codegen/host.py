@@ -10,7 +10,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.codegen.sources import compilable
 from certmpc.ctext.render import render
-from certmpc.exact.solver import check_shape
+from certmpc.exact.points import check_shape
 from certmpc.model.problem import Problem
 from certmpc.zig import HOST_CC, load_c
 

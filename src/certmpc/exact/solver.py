@@ -9,6 +9,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.errors import CertmpcError
 from certmpc.exact.native import Questions, Solver, SolverMethod, SolverStatus
+from certmpc.exact.points import HasProblem, Points, as_problem, check_shape
 from certmpc.exact.program import build_program, known_at
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import row_limits
@@ -47,13 +48,14 @@ class Solutions:
         return Solutions(self.feasible[index], self.cost[index], self.plan[index], self.multipliers[index])
 
 
-def solve(problem: Problem, points: Array, inward: Array | None = None) -> Solutions:
-    """Solve the MPC at each row of `points`, whose columns are `problem.columns`.
+def solve(problem: Problem | HasProblem, points: Points, inward: Array | None = None) -> Solutions:
+    """Solve the MPC at each row of `points`, whose columns are `problem.columns`, in that order or by name.
 
     `inward`, (m,) or (N, m), moves both limits of each row inward, or outward if it is negative. The limits of a
     hard row may cross, which is infeasible; those of a soft row stop where they meet. The cost is still that of the
     plan in the stated problem, and the plan is within the inputs' stated bounds unless they were moved outward.
     """
+    problem = as_problem(problem)
     points = check_shape(problem.columns, points).astype(np.float64)
     count, m = len(points), len(problem.rows)
     cost, plan, multipliers = np.empty(count), np.empty((count, problem.n_plan)), np.empty((count, m))
@@ -78,14 +80,6 @@ class UnsolvableError(CertmpcError, ValueError):
 
     def __str__(self) -> str:
         return f"data row {self.index + 1}: {self.cause}"
-
-
-def check_shape(columns: tuple[str, ...], points: Array) -> Array:
-    """`points` as a matrix with these columns; one point may come as a vector."""
-    matrix = np.atleast_2d(points)
-    if matrix.ndim != 2 or matrix.shape[1] != len(columns):
-        raise ValueError(f"points need the {len(columns)} columns {', '.join(columns)}; got {np.shape(points)}")
-    return matrix
 
 
 @lru_cache(maxsize=16)

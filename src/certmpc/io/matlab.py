@@ -3,9 +3,9 @@
 import io
 import math
 import struct
-import warnings
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ from certmpc.arrays import Array
 from certmpc.io.document import suggestion
 
 _HEADER = 128  # bytes
-_COMPRESSED, _OBJECT = 15, 17  # a type of element, and a class of array, in MATLAB's formats 5 to 7
+_INT8, _ARRAY, _COMPRESSED = 1, 14, 15  # types of element, in MATLAB's formats 5 to 7
+_STRUCT, _OLD_OBJECT, _OBJECT = 2, 3, 17  # and classes of array
+_OTHER_CLASSES = {1: "cell", 4: "char", 16: "function_handle"}
+_ALONE = "a_matrix"  # a name that fills 8 bytes
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NUMERIC = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 
@@ -31,8 +34,7 @@ def read_mat(content: bytes, name: str | None, file: str) -> Array:
     variable, *fields = name.split(".") if name else (None,)
     if content[512:520] == _HDF5:
         return _from_hdf5(content, variable, fields, file)
-    with warnings.catch_warnings(action="ignore"):  # of the fields that are not asked for
-        return _from_binary(content, variable, fields, file)
+    return _from_binary(content, variable, fields, file)
 
 
 def chosen(name: str | None, names: Collection[str], file: str) -> str:
@@ -55,63 +57,82 @@ def _from_binary(content: bytes, variable: str | None, fields: list[str], file: 
     from scipy import sparse
 
     if scipy_io.matlab.matfile_version(io.BytesIO(content))[0] == 0:  # -v4 has only matrices, and no compression
-        name = chosen(variable, [entry[0] for entry in scipy_io.whosmat(io.BytesIO(content))], file)
+        name = stored = chosen(variable, [entry[0] for entry in scipy_io.whosmat(io.BytesIO(content))], file)
     else:
-        name, content = _alone(content, variable, file)
-    value = scipy_io.loadmat(io.BytesIO(content), variable_names=[name])[name]
-    while True:
-        if isinstance(value, scipy_io.matlab.MatlabOpaque):
-            raise _not_a_matrix(name, value[0][2].decode("latin-1"))
-        if not value.dtype.names:
-            break
-        if value.size != 1:
-            raise _not_a_matrix(name, "struct array")
-        field = _field(name, fields, value.dtype.names, file)
-        name, value = f"{name}.{field}", value.flat[0][field]
-    if value.dtype.kind in "OU":
-        raise _not_a_matrix(name, "cell" if value.dtype.kind == "O" else "char")
+        stored = _ALONE
+        name, content = _Elements(content).alone(variable, fields, file)
+    value = scipy_io.loadmat(io.BytesIO(content), variable_names=[stored])[stored]
+    if value.dtype.kind in "Uc":
+        raise _not_a_matrix(name, "char" if value.dtype.kind == "U" else "complex")
     _check_matrix(name, fields, value.shape)
     return np.asarray(value.toarray() if sparse.issparse(value) else value)
 
 
-def _alone(content: bytes, variable: str | None, file: str) -> tuple[str, bytes]:
-    """The variable's name, and a file that holds nothing else. SciPy cannot list a file with an object in it."""
-    order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
+class _Elements:
+    """A file of the formats 5 to 7. SciPy fails on objects and on some text, so it is given only the one matrix."""
 
-    def element(data: bytes, start: int) -> tuple[bytes, int]:
-        """The data of the element at `start`, and where the next one starts. A short one is packed into its tag."""
-        kind, size = struct.unpack_from(f"{order}II", data, start)
-        if kind >> 16:
-            return data[start + 4 : start + 4 + (kind >> 16)], start + 8
-        return data[start + 8 : start + 8 + size], start + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
 
-    def unpacked(stored: bytes, most: int) -> bytes:
-        compressed = struct.unpack_from(f"{order}I", stored)[0] == _COMPRESSED
+    def alone(self, variable: str | None, fields: list[str], file: str) -> tuple[str, bytes]:
+        """The matrix's full name, and a file that holds nothing else."""
+        variables = {}
+        for stored in self._split(self.content[_HEADER:]):
+            head = list(islice(self._split(self._unpacked(stored, 1024)[8:]), 3))
+            # An array starts with flags, shape and name; an object with flags, name, type system and class.
+            if name := self._text(head[1 if self._class(head) == _OBJECT else 2]):
+                variables[name] = stored
+        name = chosen(variable, variables, file)
+        array = self._unpacked(variables[name], limits.MATRIX_FILE_BYTES + 1)
+        check_size(name, len(array))
+        parts = list(self._split(array[8:]))
+        while parts and self._class(parts) in (_STRUCT, _OLD_OBJECT):
+            members = self._members(name, parts)
+            field = _field(name, fields, members, file)
+            name = f"{name}.{field}"
+            parts = list(self._split(members[field][8:]))
+        if not parts:
+            raise _not_a_matrix(name, "empty")
+        if self._class(parts) == _OBJECT:
+            raise _not_a_matrix(name, self._text(parts[3]))
+        if self._class(parts) in _OTHER_CLASSES:
+            raise _not_a_matrix(name, _OTHER_CLASSES[self._class(parts)])
+        parts[2] = struct.pack(f"{self.order}II", _INT8, len(_ALONE)) + _ALONE.encode()
+        body = b"".join(parts)
+        return name, self.content[:_HEADER] + struct.pack(f"{self.order}II", _ARRAY, len(body)) + body
+
+    def _members(self, name: str, parts: list[bytes]) -> dict[str, bytes]:
+        shape = np.frombuffer(self._data(parts[1]), f"{self.order}i4")
+        length, names, *values = parts[4 if self._class(parts) == _OLD_OBJECT else 3 :]
+        if not values or shape.prod() != 1:
+            raise _not_a_matrix(name, "struct array" if values else "empty struct")
+        (width,) = struct.unpack(f"{self.order}i", self._data(length))
+        texts = self._text(names)
+        return {texts[i * width : (i + 1) * width].partition("\0")[0]: value for i, value in enumerate(values)}
+
+    def _split(self, data: bytes) -> Iterator[bytes]:
+        """The elements, each with its tag and its padding. A short one is packed into its tag."""
+        start = 0
+        while start + 8 <= len(data):
+            kind, size = struct.unpack_from(f"{self.order}II", data, start)
+            end = start + 8 + (0 if kind >> 16 else size if kind == _COMPRESSED else size + -size % 8)
+            yield data[start:end]
+            start = end
+
+    def _data(self, element: bytes) -> bytes:
+        kind, size = struct.unpack_from(f"{self.order}II", element)
+        return element[4 : 4 + (kind >> 16)] if kind >> 16 else element[8 : 8 + size]
+
+    def _text(self, element: bytes) -> str:
+        return self._data(element).decode("latin-1")
+
+    def _class(self, parts: list[bytes]) -> int:
+        return int(struct.unpack_from(f"{self.order}I", self._data(parts[0]))[0] & 0xFF)
+
+    def _unpacked(self, stored: bytes, most: int) -> bytes:
+        compressed = struct.unpack_from(f"{self.order}I", stored)[0] == _COMPRESSED
         return zlib.decompressobj().decompress(stored[8:], most) if compressed else stored[:most]
-
-    variables: dict[str, bytes] = {}
-    classes: dict[str, str] = {}  # of the objects
-    start = _HEADER
-    while start < len(content):
-        end = element(content, start)[1]
-        head, at = unpacked(content[start:end], 1024), 8
-        parts: list[bytes] = []
-        while len(parts) < 4 and at + 8 <= len(head):
-            part, at = element(head, at)
-            parts.append(part)
-        # An array starts with flags, shape and name; an object with flags, name, type system and class.
-        is_object = struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF == _OBJECT
-        if name := parts[1 if is_object else 2].decode("latin-1"):
-            variables[name] = content[start:end]
-            if is_object:
-                classes[name] = parts[3].decode("latin-1")
-        start = end
-    name = chosen(variable, variables, file)
-    if name in classes:
-        raise _not_a_matrix(name, classes[name])
-    stored = unpacked(variables[name], limits.MATRIX_FILE_BYTES + 1)
-    check_size(name, len(stored))
-    return name, content[:_HEADER] + variables[name]
 
 
 def _from_hdf5(content: bytes, variable: str | None, fields: list[str], file: str) -> Array:
@@ -126,12 +147,16 @@ def _from_hdf5(content: bytes, variable: str | None, fields: list[str], file: st
         check_size(name, dataset.nbytes)
         if dataset.external or dataset.is_virtual:
             raise VariableError(f"'{name}' is stored in another file")
+        if dataset.dtype.names or dataset.dtype.kind == "c":
+            raise _not_a_matrix(name, "complex")
         return np.asarray(dataset[()])
 
     with h5py.File(io.BytesIO(content), "r") as root:
         name = chosen(variable, members(root), file)
         node = root[name]
         while (kind := np.bytes_(node.attrs.get("MATLAB_class", "double")).decode("latin-1")) == "struct":
+            if not (isinstance(node, h5py.Group) and members(node)):
+                raise _not_a_matrix(name, "empty struct")
             field = _field(name, fields, members(node), file)
             name, node = f"{name}.{field}", node[field]
         if kind not in _NUMERIC:
@@ -171,6 +196,10 @@ def _not_a_matrix(name: str, kind: str) -> VariableError:
     known = {
         "char": "is text, not a matrix",
         "string": "is text, not a matrix",
+        "empty": "is empty",
+        "empty struct": "is an empty struct",
+        "complex": "is a complex matrix; only real numbers can be used",
+        "function_handle": "is a function handle, not a matrix",
         "cell": f"is a cell array; save a matrix, or cat(3, {name}{{:}}) for a grid",
         "struct array": f"is an array of structs; save a matrix, or cat(3, {name}.A) for a grid",
     }

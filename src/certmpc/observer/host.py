@@ -1,7 +1,7 @@
 """An observer's C, compiled for this machine and run in many loops at once."""
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from certmpc.arrays import Array
 from certmpc.codegen.host import load_sources
 from certmpc.ctext.render import render
 from certmpc.errors import InputError
+from certmpc.exact.points import as_problem, check_shape
 from certmpc.model.problem import Problem
 from certmpc.observer.sensors import design_of
 from certmpc.observer.sources import SUFFIXES, observer_sources, parameter_fields
@@ -21,7 +22,9 @@ class Observer:
     """
 
     def __init__(self, problem: Problem, sources: Mapping[str, str] | None = None) -> None:
-        self.problem, self._n_measurements, name = problem, len(design_of(problem).measurements), problem.name
+        self.problem = problem = as_problem(problem)
+        self._sensors = [sensor.name for sensor in design_of(problem).measurements]
+        name = problem.name
         sources = observer_sources(problem) if sources is None else sources
         for file in (name + suffix for suffix in SUFFIXES if name + suffix not in sources):
             raise InputError(f"the sources have no {file}; compile the controller again")
@@ -34,6 +37,7 @@ class Observer:
 
     def start(self, points: Array) -> Array:
         """The memory of filters that start from the states and the unknown disturbances of the points."""
+        points = check_shape(self.problem.columns, points)
         memory = np.zeros((len(points), self._n_floats), dtype=np.float32)
         self._call("start", memory, self._points(points, len(memory)))
         return memory
@@ -41,16 +45,16 @@ class Observer:
     def correct(self, memory: Array, measurements: Array, points: Array) -> Array:
         """A float32 copy of the points, with the estimates written in. It updates `memory`."""
         points = self._points(points, len(memory))
-        self._call("correct", memory, _floats("measurements", measurements, len(memory), self._n_measurements), points)
+        self._call("correct", memory, _floats("measurements", measurements, len(memory), self._sensors), points)
         return points
 
     def predict(self, memory: Array, points: Array, u: Array) -> None:
         """Move `memory` on by a step, under the applied inputs u (N, n_inputs)."""
-        inputs = _floats("inputs", u, len(memory), self.problem.n_inputs)
+        inputs = _floats("inputs", u, len(memory), [entry.name for entry in self.problem.inputs])
         self._call("predict", memory, self._points(points, len(memory)), inputs)
 
     def _points(self, points: Array, count: int) -> Array:
-        return _floats("points", points, count, len(self.problem.columns))
+        return _floats("points", points, count, self.problem.columns)
 
     def _call(self, function: str, memory: Array, *arrays: Array) -> None:
         structs = _floats("memory", memory, len(memory), self._n_floats)
@@ -59,8 +63,13 @@ class Observer:
         memory[:] = structs
 
 
-def _floats(what: str, values: Array, rows: int, columns: int) -> Array:
-    """A copy that the C can read and write."""
+def _floats(what: str, values: Array, rows: int, columns: int | Sequence[str]) -> Array:
+    """A copy that the C can read and write. `columns` is their number, or their names."""
+    if not isinstance(columns, int):
+        values = (
+            values if isinstance(values, np.ndarray) and not values.dtype.names else check_shape(columns, values, what)
+        )
+        columns = len(columns)
     if np.shape(values) != (rows, columns):
         raise InputError(f"the {what} must have the shape ({rows}, {columns}), found {np.shape(values)}")
     with np.errstate(over="ignore"):  # a value beyond float32 is infinite there, and so is skipped

@@ -6,7 +6,7 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.errors import InputError
-from certmpc.exact.solver import check_shape
+from certmpc.exact.points import as_problem, check_shape
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import stack_at
 from certmpc.observer.design.numbers import ObserverDesign
@@ -24,6 +24,7 @@ def measure(problem: Problem, points: Array, acting: Array | None = None) -> Arr
     It is what each sensor reads at that moment, with no noise and no delay. `acting` (N, n_inputs) has the inputs that
     act on the plant then. A sensor that has one in it needs that, unless the points hold it as a previous input.
     """
+    problem = as_problem(problem)
     model, parts = design_of(problem).model, problem.split(check_shape(problem.columns, points))
     used = np.asarray(model.sensors.pattern.any(axis=0))
     if acting is None:

@@ -183,7 +183,8 @@ class Statement:
         fields = given(entry)
         own = self.inputs[source].delay if source in self.inputs else ZERO
         delay = snapped(own + self.number(fields.get("delay")) / self.dt)
-        return Term(source, self.vector(fields["num"]), self.vector(fields["den"]), delay)
+        discrete = "discrete" in fields and fields["discrete"].flag()
+        return Term(source, self.vector(fields["num"]), self.vector(fields["den"]), delay, discrete)
 
     def _as_node(self, signal: str, form: Form) -> Node:
         factors = {f"{name} in {signal}": factor for name, factor in form.factors.items()}

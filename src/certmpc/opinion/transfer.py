@@ -11,12 +11,13 @@ from certmpc.opinion.forms import Form
 
 
 class Term(NamedTuple):
-    """The transfer function from one source, in s, with its whole dead time in steps."""
+    """The transfer function from one source, in s or if `discrete` in z, with its whole dead time in steps."""
 
     source: str
     numerator: list[arb]
     denominator: list[arb]
     delay: arb
+    discrete: bool
 
 
 def snapped(steps: arb) -> arb:
@@ -68,13 +69,14 @@ class Realisation:
         groups: list[tuple[arb_poly, list[tuple[Term, arb_poly, arb_poly]]]] = []
         direct = []
         for term in terms:
-            bottom = self._in_steps(term.denominator)
-            top = self._in_steps(term.numerator) * (1 / bottom.coeffs()[-1])
+            bottom = _in_steps(term.denominator, ONE if term.discrete else self.dt)
+            top = _in_steps(term.numerator, ONE if term.discrete else self.dt) * (1 / bottom.coeffs()[-1])
             bottom = _monic(bottom)
             gain, rest = _divided(top, bottom)
             direct += [(term, value) for value in gain.coeffs()]
             if rest.length():
-                sharing = [i for i, (other, _) in enumerate(groups) if _gcd(other, bottom).degree()]
+                alike = (i for i, (_, own) in enumerate(groups) if own[0][0].discrete == term.discrete)
+                sharing = [i for i in alike if _gcd(groups[i][0], bottom).degree()]
                 common, members = bottom, [(term, rest, bottom)]
                 for other, own in (groups.pop(i) for i in reversed(sharing)):
                     common *= _divided(other, _gcd(other, common))[0]
@@ -89,7 +91,10 @@ class Realisation:
             for i, state in enumerate(states, 1):
                 slope = Form({states[0]: -common[order - i]}) + Form({states[i]: ONE} if i < order else {})
                 slope = sum((u * top[order - i] for u, top in inputs), slope)
-                self.derivatives[state] = slope * (1 / self.dt)
+                if members[0][0].discrete:
+                    self.updates[state] = slope
+                else:
+                    self.derivatives[state] = slope * (1 / self.dt)
 
         total = sum((Form({term.source: gain}) for term, gain in direct if term.delay.is_zero()), total)
         if late := [(term, gain) for term, gain in direct if not term.delay.is_zero()]:
@@ -100,8 +105,9 @@ class Realisation:
             self.within_a_step[state] = sum((self.late(t.source, t.delay) * gain for t, gain in late), Form({}))
         self.signals[signal] = total
 
-    def _in_steps(self, coefficients: list[arb]) -> arb_poly:
-        return _cleaned([c / self.dt**power for power, c in enumerate(reversed(coefficients))])
+
+def _in_steps(coefficients: list[arb], dt: arb) -> arb_poly:
+    return _cleaned([c / dt**power for power, c in enumerate(reversed(coefficients))])
 
 
 def _cleaned(rising: list[arb]) -> arb_poly:

@@ -115,7 +115,7 @@ class DynamicsReader:
                 sides = [side + side.factor(name) * (form - side.algebra.signal(name)) for side in sides]
             used = {name for side in sides for name in side.signals}
             blocks = (block for own in transfer.blocks.values() for block in own if block[0] in used)
-            hidden = [name for block in blocks for name in block]
+            hidden = [name for block in blocks for name in block if name in transfer.derivatives]
             sides += [transfer.derivatives[name] for name in hidden]
             states += hidden
         return lambda share, remarks: self._discretised(sides, states, dt * share, operating_point, remarks)

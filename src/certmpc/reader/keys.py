@@ -186,6 +186,7 @@ class TransferKeys(TypedDict, total=False):
     num: Annotated[Required[Matrix], "The numerator's coefficients, the highest power of s first."]
     den: Annotated[Required[Matrix], "The denominator's coefficients, the highest power of s first."]
     delay: Annotated[NotNegative, "The dead time, in seconds. The default is 0."]
+    discrete: Annotated[bool, "true: num and den are polynomials in z, at the sample time dt."]
 
 
 class CostKeys(TypedDict, total=False):
@@ -339,7 +340,7 @@ class ProblemKeys(TypedDict, total=False):
     ]
     transfer: Annotated[
         Mapping[Name, Mapping[Name, TransferKeys]],
-        "signal: its continuous transfer function from each of some inputs and disturbances. It is used like a state.",
+        "signal: its transfer function from each of some inputs and disturbances. It is used like a state.",
         Schema(maxProperties=limits.SIGNALS),
     ]
     definitions: Annotated[Mapping[Name, Value], "name: an expression of anything above it."]

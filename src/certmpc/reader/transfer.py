@@ -28,6 +28,7 @@ class _Term(NamedTuple):
     direct: Real
     top: Powers
     bottom: Powers
+    discrete: bool
 
 
 @dataclass
@@ -91,18 +92,23 @@ class Transfer:
         if not bottom:
             raise fields["den"].error("the denominator is 0")
         if len(top) > len(bottom):
-            raise entry.error("it is improper: 'num' has a higher power than 'den'; add a fast pole")
+            raise entry.error(
+                "it is improper: 'num' has a higher power than 'den'; it would need the future of its input"
+            )
         delay = self._delays[source]
         if "delay" in fields:
             scope = self._matrices.scope
             scope.not_negative(fields["delay"])
             delay = Delay.of(delay.total + scope.exact(fields["delay"]) / self._dt, fields["delay"])
+        discrete = "discrete" in fields and fields["discrete"].flag()
+        if discrete and not delay.fraction.is_zero:
+            raise entry.error(f"a discrete term's dead time must be whole steps, and is {delay.total:g}")
         with entry.blamed():
-            scales = [self._dt.power(Real.of(i)) / bottom[0] for i in range(len(bottom))]
+            scales = [(UNITY if discrete else self._dt).power(Real.of(i)) / bottom[0] for i in range(len(bottom))]
             top = [c * scale for c, scale in zip([ZERO] * (len(bottom) - len(top)) + top, scales, strict=True)]
             bottom = [c * scale for c, scale in zip(bottom, scales, strict=True)]
             (direct,), rest = divided(top, bottom)
-        return _Term(source, delay, f"{source} in {entry.key}", direct, rest, bottom)
+        return _Term(source, delay, f"{source} in {entry.key}", direct, rest, bottom, discrete)
 
     def _powers(self, entry: Entry) -> Powers:
         numbers = self._matrices.numbers(entry, 1, limits.STATES + 1)[0]
@@ -124,9 +130,11 @@ class Transfer:
         for group in groups:
             states = [next(names) for _ in group.bottom[1:]]
             slopes = self._canonical_form(states, group)
-            step = partial(step_of_forms, slopes, states, "zoh")
+            discrete = group.terms[0].discrete
+            step = partial(_step, slopes, states, discrete)
             self.next_states |= zip(states, with_arrivals(step, self.arrivals), strict=True)
-            self.derivatives |= {x: slope / algebra.number(self._dt) for x, slope in zip(states, slopes, strict=True)}
+            if not discrete:
+                self.derivatives |= {x: f / algebra.number(self._dt) for x, f in zip(states, slopes, strict=True)}
             self.blocks[signal].append(states)
         if late:
             state = next(names)
@@ -163,6 +171,10 @@ class Transfer:
         return sum((self._algebra.number(factor) * form for factor, form in parts), self._algebra.number(0.0))
 
 
+def _step(sides: list[Affine], states: list[str], discrete: bool, share: Real) -> list[Affine]:
+    return sides if discrete else step_of_forms(sides, states, "zoh", share)
+
+
 def _past_name(name: str, age: int) -> str:
     return f"{name}_prev" + f"_{age}" * (age > 1)
 
@@ -174,6 +186,8 @@ def _grouped(terms: Sequence[_Term]) -> list[_Group]:
         joined = _Group(term.bottom, [term])
         place = len(groups)
         for i, group in reversed(list(enumerate(groups))):
+            if group.terms[0].discrete != term.discrete:
+                continue
             try:
                 shared = common_factor(group.bottom, joined.bottom)
             except ExpressionError:
