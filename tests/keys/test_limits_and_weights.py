@@ -163,7 +163,7 @@ def limit(**fields):
         ({"terminal_constraints": [{"norm": ["x", "v"], "at_most": "force"}]}, "an input has no value"),
         ({"cost": CART["cost"] | {"linear_terminal": "force"}}, "an input has no value"),
         ({"cost": {"Q": "2 - k", "R": 1}}, "the cost is not convex"),
-        ({"cost": {"Q": [1, 0], "R": "3 - k"}}, "not strictly convex"),
+        ({"cost": {"Q": [1, 0], "R": "3 - k"}, "inputs": {"force": {}}}, "not strictly convex"),
         ({"dynamics": {"method": "zoh", "equations": {"x": "v", "v": "force - k * x"}}}, "undefined name 'k'"),
         (
             {"definitions": {"f": "force - k * x"}, "dynamics": {"method": "zoh", "equations": {"x": "v", "v": "f"}}},

@@ -13,7 +13,7 @@ from certmpc.cli import main
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("name", ["buck", "cheetah"])
+@pytest.mark.parametrize("name", ["buck", "cheetah", "home_battery"])
 def test_solve_matches_the_expected_file(capsys, name):
     path = HERE / "expected" / f"{name}.expected.csv"
     assert main(["solve", str(HERE / "problems" / f"{name}.yaml"), str(path)]) == 0

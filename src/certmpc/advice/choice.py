@@ -129,12 +129,19 @@ def _best(sample: Sample, options: Iterable[Changes], t_max: float, t_rels: list
 
     choices = (_reaching(sample, tolerances, t_max, t_rels, file) for tolerances in options)
     best = next(choices)
-    while best.case.misses and (wider := next(choices, None)):
+    while _may_gain(best.case) and (wider := next(choices, None)):
         if allowance(wider) < _WORTH_A_TOLERANCE * allowance(best):
             best = wider
         elif math.isfinite(allowance(best)):
             break
     return best
+
+
+def _may_gain(case: BestCase) -> bool:
+    """From wider tolerances: where a point is missed, a hard constraint binds or no plan is proved feasible."""
+    problem = case.problem
+    hard = ~problem.rows.soft & (np.arange(len(problem.rows)) >= problem.n_input_rows)
+    return bool(np.isinf(case.gaps).any() or case.solutions.multipliers[case.missed][:, hard].any())
 
 
 def _reaching(sample: Sample, tolerances: Changes, t_max: float, t_rels: list[float], file: object) -> Choice:
@@ -202,7 +209,7 @@ def _from(t_rel: float) -> list[float]:
 
 
 def _ordinary(sample: Sample, t_max: float, t_rel: float) -> float:
-    return t_max + t_rel * max(float(np.median(sample.solutions.cost)), 0.0)
+    return t_max + t_rel * float(np.median(np.abs(sample.solutions.cost)))
 
 
 def _needed(values: Array) -> float:

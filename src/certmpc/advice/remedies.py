@@ -199,7 +199,7 @@ def _row_cause(case: BestCase, label: str) -> str:
 
 def _noise_cause(case: BestCase) -> str:
     """The checker bounds rounding by the size of what it meets: name the signal that weighs most."""
-    problem, weights = case.problem, case.checker.margins.noise
+    problem, weights = case.problem, case.checker.margins.tilt or case.checker.margins.noise
     parts, shares = problem.split(case.points[case.missed]), {}
     inputs = case.solutions.plan[case.missed].reshape(case.misses, problem.horizon, -1)
     groups: tuple[tuple[str, Sequence[Signal | Input], Array], ...] = (
@@ -213,6 +213,10 @@ def _noise_cause(case: BestCase) -> str:
             size = float(np.abs(values[..., i] - problem.origin[problem.stack[part]][i]).mean())
             shares[signal.name, float(np.abs(values[..., i]).mean())] = weights.get((part, i), 0.0) * size
     name, size = max(shares, key=shares.__getitem__)
-    metric = "" if case.checker.metric.complete else "; with scheduled dynamics only R and R_rate count as curvature"
+    metric = (
+        ""
+        if case.checker.metric.complete or problem.flat_inputs
+        else "; with scheduled dynamics only R and R_rate count as curvature"
+    )
     cost = np.median(case.solutions.cost[case.missed])
     return f"float32's rounding at this operating point: {name} is about {size:.3g}, and J* about {cost:.2g}{metric}"

@@ -17,6 +17,7 @@ from certmpc.model.rollout import roll_out, row_limits
 _MOST_POINTS = 16_000
 _FEWEST_POINTS = 100
 _WORK = 6e6  # a few seconds, where a point takes horizon x (states + 2 inputs + constraints)^2 / 4
+_WITHOUT_ACTIVE_SET = 4  # times as long, where only the interior-point method can solve a point
 _NOTHING = 1e-12  # of a large cost: a smaller one is 0 but for rounding
 _SOFTENED_POINTS = 50
 
@@ -92,6 +93,7 @@ def sample_size(distribution: Distribution, most: float) -> int:
     """As many points as a few seconds allow, up to `most`."""
     problem = distribution.problem
     size = problem.horizon * (problem.n_states + 2 * problem.n_inputs + problem.n_path_constraints) ** 2 / 4
+    size *= _WITHOUT_ACTIVE_SET if problem.flat_inputs else 1
     return int(np.clip(min(_WORK / size / distribution.solves, most), _FEWEST_POINTS, _MOST_POINTS))
 
 

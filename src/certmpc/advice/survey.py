@@ -114,17 +114,14 @@ class Survey:
             raise FileError(self.file, f"{self._demand()} is out of reach: {self.shortfall}")
 
     def describe(self) -> str:
-        problem, points = self.problem, self.best.points
+        problem = self.problem
         low, median, high = np.quantile(self.costs, [0.05, 0.5, 0.95])
-        with np.errstate(all="ignore"):
-            condition = conditioning(condense(problem, points[: min(200, batch_size(problem))]).hessian)
         lines = {
             "sizes": f"{problem.n_states} states, {problem.n_inputs} inputs, horizon {problem.horizon}, "
             f"{len(problem.columns)} parameters, {problem.n_free} variables, "
             f"{np.count_nonzero(problem.rows.limited)} constraint rows",
             "model": "scheduled" if problem.coefficients else "time-invariant",
-            "conditioning": f"Hessian's condition number, diagonal scaled: median {np.median(condition):,.1f}, "
-            f"worst {condition.max():,.1f}",
+            "conditioning": self._conditioning(),
             "feasible": f"{len(self.costs) / self.points:.1%} of {self.points:,} points",
             "J*": f"median {median:.4g}; 5% below {low:.4g}, 5% above {high:.4g}",
             "holding the input": f"median {np.median(self.sample.holding):.4g} above optimal (inf: infeasible)",
@@ -188,6 +185,16 @@ class Survey:
         with np.errstate(invalid="ignore"):
             entry = problem.inputs[np.nanargmin(wanted / sensitivities(problem, self.best.checker.metric))]
         return f"inputs.{entry.name}.accuracy: {entry.accuracy:g}"
+
+    def _conditioning(self) -> str:
+        problem = self.problem
+        if problem.flat_inputs:
+            names = ", ".join(problem.inputs[i].name for i in problem.flat_inputs)
+            return f"the cost is not strictly convex, and is certified through the bounds of {names}"
+        with np.errstate(all="ignore"):
+            condition = conditioning(condense(problem, self.best.points[: min(200, batch_size(problem))]).hessian)
+        median, worst = np.median(condition), condition.max()
+        return f"Hessian's condition number, diagonal scaled: median {median:,.1f}, worst {worst:,.1f}"
 
     def _accuracy_lines(self) -> dict[str, str]:
         problem = self.problem

@@ -1,7 +1,7 @@
 """The trusted half of a controller, from the stage form to C. docs/certificate.md derives it.
 
 passes, printing     the statements that give the Lagrangian's gradient, and their C
-metric               M <= Hessian, with its proof
+metric               M <= Hessian, with its proof; the widths of flat inputs
 accuracy             what a gap means for the first inputs
 domain               the scheduling values for which the proofs hold
 trace, transitions   how a rounding error travels through the passes

@@ -16,12 +16,14 @@ _ROUNDING = 1 + 1e-9  # covers these few float64 operations, and the reading of 
 def sensitivities(problem: Problem, metric: Metric | None = None) -> Array:
     """(nu,): input i of a plan's first step is within sensitivities[i] x sqrt(gap) of the optimal one.
 
+    It is infinite for a flat input.
     Raises UncertifiableError if no metric can be proved.
     """
     if metric is None:
         domain = scheduling_domain(problem)
         metric = proved_metric(problem, domain, transition_bounds(problem, domain))
     lengths = np.linalg.norm(metric.whitening[:, : problem.n_inputs], axis=0)
+    lengths[list(problem.flat_inputs)] = np.inf
     return np.asarray(_ROUNDING * np.sqrt(2.0) * lengths)
 
 

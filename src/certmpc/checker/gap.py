@@ -41,7 +41,8 @@ class Side:
 class ConstraintCheck:
     """`penalty` has the last arguments of a soft constraint's `function`, and is None for a hard one.
 
-    If it has a `when`, it counts only at the steps where that is true.
+    If it has a `when`, it counts only at the steps where that is true. `own_margin` has the terms, if any, that its
+    margin takes from its own step.
     """
 
     index: int
@@ -53,6 +54,7 @@ class ConstraintCheck:
     penalty: str | None
     sure_weights: str
     when: str | None
+    own_margin: str
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class RestTest:
 
 @dataclass(frozen=True)
 class Sums:
-    """Statements that add to `noise` and `drift`: before the loops, and in the body of each."""
+    """Statements that add to `noise`, `drift` and `tilt`: before the loops, and in the body of each."""
 
     start: str
     forward: str
@@ -104,6 +106,28 @@ class RecursionView:
 
 
 @dataclass(frozen=True)
+class FlatInput:
+    """If its bounds vary, `width` is only their usual distance. The true one is at most `distance`, if `is_finite`."""
+
+    index: int
+    name: str
+    width: str
+    inverse_width: str
+    distance: str
+    is_finite: str
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The terms of the inputs that are certified through their bounds."""
+
+    inputs: list[FlatInput]
+    varies: bool
+    least_tilt: str
+    sum_factor: str
+
+
+@dataclass(frozen=True)
 class GapView:
     code: PassCode
     first_state: str
@@ -127,6 +151,7 @@ class GapView:
     scales: list[str] | None
     whitening: TiledTriangle | None
     recursion: RecursionView | None
+    flat: Flat | None
     small_noise: Split
     large_noise: Split
     sum_factor: str
@@ -140,9 +165,9 @@ def gap_view(
 ) -> GapView:
     centred, nu = problem.origin[problem.stack["u"]].any(), problem.n_inputs
     names = StepNames(problem, "deviations" if centred else "moves")
-    measured = {name for name, _ in margins.noise | margins.drift}
+    measured = {name for name, _ in margins.noise | margins.drift | margins.tilt}
     rest = {key: _rest_test(problem, key, steps) for key, steps in tests_at_rest(problem, domain).items()}
-    constraints = [_constraint(problem, j, rest) for j in range(len(problem.constraints))]
+    constraints = [_constraint(problem, j, rest, margins.local.get(j, {})) for j in range(len(problem.constraints))]
     n_rows = len(problem.rows) - problem.n_input_rows
     row_margins = np.column_stack([margins.row_factor, margins.row_offset])
     scales = np.diag(metric.whitening)
@@ -177,14 +202,29 @@ def gap_view(
         least_noise=at_least(margins.noise[ONE]),
         sums=_sums(problem, passes, margins),
         scales=[literal(scale) for scale in scales[:nu]] if by_step else None,
-        whitening=None if by_step or metric.recursion else tiled_triangle(metric.whitening),
+        whitening=None if by_step or metric.recursion or not len(scales) else tiled_triangle(metric.whitening),
         recursion=_recursion(metric),
+        flat=_flat(problem, metric, margins, limits),
         small_noise=split(1 / SPLIT),
         large_noise=split(_WIDE_SPLIT),
         sum_factor=at_least(sum_factor),
         lower_bound=_lower_bound(problem, passes, domain, row_margins[n_rows:]) if problem.t_rel else None,
         t_max=at_most(problem.t_max * _SHORT if problem.t_rel else problem.t_max),
     )
+
+
+def _flat(problem: Problem, metric: Metric, margins: Margins, limits: InputLimits) -> Flat | None:
+    if metric.widths is None:
+        return None
+    inputs = []
+    for i in problem.flat_inputs:
+        entry, width = problem.inputs[i], metric.widths[i]
+        lower, upper = (limits.end(i, side, "outer") for side in ("lower", "upper"))
+        tests = {"lower": f"({lower} > -FLT_MAX)", "upper": f"({upper} < FLT_MAX)"}  # those stand for no end
+        is_finite = " && ".join(test for side, test in tests.items() if side in entry.varying)
+        inputs.append(FlatInput(i, entry.name, at_least(width), at_least(1 / width), f"{upper} - ({lower})", is_finite))
+    sum_factor = 1.0 + float(gamma(problem.n_free + 32))  # a term for each move's input, and a few more roundings
+    return Flat(inputs, any(entry.is_finite for entry in inputs), at_least(margins.tilt[ONE]), at_least(sum_factor))
 
 
 def _recursion(metric: Metric) -> RecursionView | None:
@@ -196,7 +236,9 @@ def _recursion(metric: Metric) -> RecursionView | None:
     return RecursionView(*metric.recursion.printed, len(weights), noise, stretch)
 
 
-def _constraint(problem: Problem, j: int, rest: Mapping[tuple[int, int], RestTest]) -> ConstraintCheck:
+def _constraint(
+    problem: Problem, j: int, rest: Mapping[tuple[int, int], RestTest], local: Mapping[Variable, float]
+) -> ConstraintCheck:
     """The bounds are rounded inward."""
     constraint, sides = problem.constraints[j], []
     lower, upper = float(constraint.lower - constraint.shift), float(constraint.upper - constraint.shift)
@@ -223,6 +265,7 @@ def _constraint(problem: Problem, j: int, rest: Mapping[tuple[int, int], RestTes
         penalty=", ".join(weights) if constraint.soft else None,
         sure_weights=f"{at_most(constraint.linear)}, {at_most(constraint.quadratic)}",
         when=when,
+        own_margin="".join(f" + ({at_least(w)} * {problem.name}_abs({part}[{i}]))" for (part, i), w in local.items()),
     )
 
 
@@ -239,7 +282,7 @@ def _rest_test(problem: Problem, key: tuple[int, int], steps: Mapping[int, list[
 def _sums(problem: Problem, passes: Passes, margins: Margins) -> Sums:
     def statements(arrays: Mapping[str, str]) -> str:
         lines = []
-        for total, weights in (("noise", margins.noise), ("drift", margins.drift)):
+        for total, weights in (("noise", margins.noise), ("drift", margins.drift), ("tilt", margins.tilt)):
             terms = [
                 f"{at_least(weight)} * {problem.name}_abs({arrays[name]}[{index}])"
                 for (name, index), weight in weights.items()

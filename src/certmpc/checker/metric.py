@@ -9,12 +9,14 @@ from certmpc.arrays import Array
 from certmpc.checker.domain import Domain, UncertifiableError
 from certmpc.checker.recursion import Recursion, riccati_recursion
 from certmpc.model.convexity import is_definite
+from certmpc.model.flat import flat_widths
 from certmpc.model.problem import Problem
 from certmpc.model.qp import responses
 from certmpc.model.stage import LinearMap, Squares
 
 FLOAT64_ERROR = 2.0**-44  # 512 roundings in float64: of a sum of products, and 32 for the doubt of each constant
 _ALWAYS_DENSE = 32  # variables, up to which a dense W is cheap enough
+_ROWS_AT_ONCE = 64  # of one product; with the number of products, that keeps a sum within FLOAT64_ERROR
 _LEAST_PROVED = 0.25  # of W Hessian W', whose eigenvalues are 1 but for rounding
 
 
@@ -24,29 +26,31 @@ class Metric:
 
     W is lower triangular, or `stretch` times what a `recursion` gives. If `complete`, M has the outputs' part of
     the Hessian too, and else only what R and R_rate give.
+
+    With flat inputs, all of this holds for the other inputs alone. The flat ones have `widths`, (nu,), in its place,
+    and columns of zeros in W. If all are flat, W has no rows.
     """
 
     whitening: Array
     complete: bool
     recursion: Recursion | None = None
     stretch: float = 1.0
+    widths: Array | None = None
 
     @property
     def diagonal(self) -> bool:
-        return np.count_nonzero(self.whitening) == len(self.whitening)
+        return np.count_nonzero(self.whitening) == np.count_nonzero(np.diag(self.whitening))
 
 
 def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metric:
     """M leaves out the errors whose slope is scheduled, and takes scheduled weights at their least."""
+    if problem.flat_inputs:
+        return _partial_metric(problem, domain, transitions)
     slopes = (problem.dynamics, problem.tracking.errors, problem.terminal_tracking.errors)
     constant = not any(matrix[:, problem.stack.moving].scheduled for matrix in slopes)
     for complete in (True, False) if constant else (False,):
-        with np.errstate(all="ignore"):
-            for metric in _candidates(problem, domain, complete):
-                least = _least_eigenvalue(problem, domain, transitions, complete, metric.whitening)
-                if least >= _LEAST_PROVED:
-                    stretch = min(least, 1.0) ** -0.5
-                    return replace(metric, whitening=stretch * metric.whitening, stretch=stretch)
+        if metric := _first_proved(problem, domain, transitions, complete):
+            return metric
     if constant:
         raise UncertifiableError(
             "cost: the Hessian's curvature cannot be proved: the plant grows too fast over the horizon, or a "
@@ -56,6 +60,37 @@ def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metri
         "cost: with scheduled dynamics or outputs the checker takes its curvature from R and R_rate, "
         "so their sum must be positive definite"
     )
+
+
+def _first_proved(problem: Problem, domain: Domain, transitions: Array, complete: bool) -> Metric | None:
+    with np.errstate(all="ignore"):
+        for metric in _candidates(problem, domain, complete):
+            least = _least_eigenvalue(problem, domain, transitions, complete, metric.whitening)
+            if least >= _LEAST_PROVED:
+                stretch = min(least, 1.0) ** -0.5
+                return replace(metric, whitening=stretch * metric.whitening, stretch=stretch)
+    return None
+
+
+def _partial_metric(problem: Problem, domain: Domain, transitions: Array) -> Metric:
+    """From what R and R_rate give the inputs that are not flat. No entry of those weights joins them to a flat one.
+
+    So the flat ones may have any weight of their own while W is found: it only ever meets residuals of 0.
+    """
+    nu, widths, stated = problem.n_inputs, flat_widths(problem), problem.effort.weight
+    flat = np.flatnonzero(widths)
+    if len(flat) == nu:
+        return Metric(np.zeros((0, problem.n_free)), complete=False, widths=widths)
+    kept = np.outer(*[np.tile(widths == 0, 2)] * 2)
+    weight = LinearMap(stated.constant * kept, np.where(kept, stated.slots, -1), stated.doubt * kept)
+    weight.constant[flat, flat] = domain.least(weight).max()
+    filled = replace(problem, effort=Squares(problem.effort.errors, weight))
+    if (metric := _first_proved(filled, domain, transitions, complete=False)) is None:
+        raise UncertifiableError(
+            "cost: it is not strictly convex, so R + R_rate must be positive definite, for any scheduling, on the "
+            "inputs that it weighs"
+        )
+    return replace(metric, whitening=metric.whitening * np.tile(widths == 0, problem.n_moves), widths=widths)
 
 
 def weight_root(weight: Array) -> Array:
@@ -128,12 +163,18 @@ def _least_eigenvalue(problem: Problem, domain: Domain, transitions: Array, comp
 
     # Add up W M W', and beside it a bound on the error of each of its entries.
     gram, error = np.zeros((n, n)), np.zeros((n, n))
+    terms: list[tuple[Array, Array, Array, Array]] = []
     for k, response in enumerate(steps):
         for squares in _kept(problem, complete, k):
             matrix, weight = squares.errors.constant[:, stack.moving], 2 * domain.least(squares.weight)
             slope, slack = matrix @ response, np.abs(matrix) @ deviation
-            gram += slope.T @ weight @ slope
-            error += (2 * slack + FLOAT64_ERROR * np.abs(slope)).T @ np.abs(weight) @ (np.abs(slope) + slack)
+            doubt = 2 * slack + FLOAT64_ERROR * np.abs(slope)
+            terms.append((slope, weight @ slope, doubt, np.abs(weight) @ (np.abs(slope) + slack)))
+        if sum(len(term[0]) for term in terms) >= _ROWS_AT_ONCE or k == problem.horizon - 1:
+            slopes, weighted, doubts, weighted_sizes = map(np.vstack, zip(*terms, strict=True))
+            gram += slopes.T @ weighted
+            error += doubts.T @ weighted_sizes
+            terms.clear()
     if not np.isfinite(error).all():
         return -np.inf
     return float(np.linalg.eigvalsh(gram)[0] - np.linalg.norm(error) - FLOAT64_ERROR * n * np.linalg.norm(gram))

@@ -12,7 +12,7 @@ from certmpc.checker import limits
 from certmpc.checker.domain import scheduling_domain
 from certmpc.checker.fallbacks import fallbacks
 from certmpc.checker.gap import SPLIT, gap_view
-from certmpc.checker.margins import rounding_margins
+from certmpc.checker.margins import rounding_margins, typical_magnitude
 from certmpc.checker.metric import proved_metric
 from certmpc.checker.model import model_source
 from certmpc.checker.passes import gradient_passes
@@ -96,8 +96,16 @@ class Checker:
 
     @property
     def gap_metric(self) -> Array:
-        """The W with which the checker's gap is sum(multiplier * slack) + |W r|^2 / 2, rounding aside."""
-        return self.metric.whitening * math.sqrt(1 + 1 / SPLIT)
+        """The W with which the checker's gap is sum(multiplier * slack) + |W r|^2 / 2, rounding aside.
+
+        For flat inputs that only imitates their terms, which it equals where they add up to a tenth of t_max.
+        """
+        whitening = self.metric.whitening * math.sqrt(1 + 1 / SPLIT)
+        if self.metric.widths is None:
+            return whitening
+        problem = self.problem
+        flat = np.diag(np.tile(self.metric.widths, problem.n_moves)) * math.sqrt(20 * problem.n_free / problem.t_max)
+        return np.asarray(flat + whitening if len(whitening) else flat)
 
     @cached_property
     def row_margins(self) -> Array:
@@ -105,6 +113,9 @@ class Checker:
         problem, margins = self.problem, self.margins
         steps = np.array([k + 1 for k in range(problem.horizon) for _ in problem.constraints_at(k)])
         own = margins.row_factor[: len(steps)] * margins.typical_drift * steps / problem.horizon
+        for j, weights in margins.local.items():
+            rows = j + problem.n_path_constraints * np.arange(problem.horizon)
+            own[rows] += sum(w * typical_magnitude(problem, v) for v, w in weights.items()) / problem.horizon
         return np.concatenate([np.zeros(problem.n_input_rows), own + margins.row_offset[: len(steps)]])
 
     @property

@@ -22,6 +22,7 @@ typedef enum { UNSOLVED, OPTIMAL, INFEASIBLE } Status;
 typedef struct {
     int32_t horizon, n_inputs, n_states, n_errors, n_rows, n_moves, n_terms, n_known;
     int32_t scheduled; /* whether the Hessian or a constraint's normal differs between points */
+    int32_t flat;      /* whether the Hessian may be singular; only the interior-point method takes that */
     double t_max;
     const int32_t *start, *column;        /* compressed rows */
     const int32_t *first_error;           /* of each step */
@@ -69,7 +70,8 @@ typedef struct {
     real *entry, *offset, *weight, *offset_size, *typical;
     real *lower, *upper;
     real *least, *most; /* for each move's inputs: what the bounds and rates together allow */
-    Factor hessian;     /* of the cost alone */
+    Factor hessian;     /* of the cost alone, but for what `bend` adds */
+    real *bending;      /* that, as a weight on each constraint */
 
     /* The iterate. `dual` has a factor for each row of the Lagrangian: costates first, and multipliers last. */
     real *y, *dual, *multiplier;
@@ -145,6 +147,7 @@ void advance(Work *w, const Factor *factor, real length);
 
 /* proof.c */
 mask limits_conflict(Work *w);
+void bend(Work *w, real cost);
 mask proves_optimal(Work *w);
 mask proves_infeasible(Work *w, const real *ray);
 

@@ -86,6 +86,7 @@ static void clipped_plan(Work *w)
     const Program *p = w->program;
     reset_iterate(w);
     evaluate(w);
+    if (p->flat) bend(w, cost_size(w));
     set_residuals(w, 0);
     sweep_back(w, &w->hessian, true);
     for (int k = 0, move = 0; k < w->horizon; k++) {

@@ -20,6 +20,7 @@ void lay_out(Work *w, const Program *p, Arena *arena)
     w->stated_lower = reals(arena, w->m), w->stated_upper = reals(arena, w->m);
     w->known = reals(arena, p->n_known);
     w->least = reals(arena, p->n_moves * w->nu), w->most = reals(arena, p->n_moves * w->nu);
+    w->bending = reals(arena, w->m);
     w->hessian = new_factor(w, arena);
     w->y = reals(arena, w->n), w->dual = reals(arena, w->height);
     w->value = reals(arena, w->height), w->value_size = reals(arena, w->height);

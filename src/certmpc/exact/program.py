@@ -48,6 +48,7 @@ class StageProgram:
     n_terms: int
     n_known: int
     scheduled: int
+    flat: int
     t_max: float
     start: Array
     column: Array
@@ -104,6 +105,7 @@ def build_program(problem: Problem) -> StageProgram:
         n_terms=len(tables["factor"]),
         n_known=len(middle),
         scheduled=int(problem.scheduled),
+        flat=int(bool(problem.flat_inputs)),
         t_max=float(problem.t_max),
         first_error=_indices(np.cumsum([0, *(len(step.errors) for step in steps)])),
         first_row=_indices(np.searchsorted(np.sort(row_steps), np.arange(horizon + 1))),

@@ -9,6 +9,7 @@
 #define NEGLIGIBLE 1e-9             /* of t_max: a cost below this is resolved as if it were this */
 #define ROUNDING (64 * EPSILON)     /* of a sum's terms */
 #define SENSITIVE 1e-10             /* of the cost or t_max: how far the last bits of the numbers may move J* */
+#define NARROW 1e-6                 /* of an input's size: bounds that are closer count as this far apart */
 #define CONFLICT (FEASIBLE / 16)    /* of a proof's terms; below FEASIBLE, so that one of the two proofs exists */
 
 /* Whether limits are out of order, or an input's rate cannot reach its bounds. If not, sets `least` and `most`. */
@@ -30,6 +31,19 @@ mask limits_conflict(Work *w)
         w->least[i] = smaller(least, most), w->most[i] = larger(least, most);
     }
     return conflict;
+}
+
+/* Make a singular Hessian definite, by a weight d on each input that has bounds. Between any two feasible plans,
+ * the sum of d x (their distance)^2 / 2 is at most `cost`. */
+void bend(Work *w, real cost)
+{
+    int n_free = w->program->n_moves * w->nu;
+    clear(w->bending, w->m);
+    for (int i = 0; i < n_free; i++) {
+        real width = larger(w->most[i] - w->least[i], NARROW * w->typical[w->constraints + i]);
+        w->bending[i] = is_finite(width) ? 2 * cost / ((scalar)n_free * width * width) : 0;
+    }
+    factorise(w, &w->hessian, w->bending);
 }
 
 /* Constraint i's share of the duality gap. It is infinite if the row or its multiplier is not feasible. */
@@ -69,7 +83,11 @@ mask proves_optimal(Work *w)
         gap += magnitude(w->dual[r] * w->defect[r]);
     }
 
-    /* The Lagrangian is this far above its minimum, which is the dual function. */
+    /* The Lagrangian is this far above its minimum, which is the dual function. Bent, it is at most so much higher. */
+    if (w->program->flat) {
+        bend(w, GAP * size / 2);
+        gap += GAP * size / 2;
+    }
     gap += sweep_back(w, &w->hessian, false);
     return holds & (gap <= GAP * size);
 }

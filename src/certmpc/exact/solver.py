@@ -101,8 +101,9 @@ def _solve_batch(problem: Problem, points: Array, inward: Array | None, first: i
     origin[:, :n] = np.tile(problem.origin[problem.stack["u"]], problem.n_moves)
     questions = Questions(known, *(limits - origin for limits in (lower, upper, *stated)))
 
-    answers = _solver(problem)(questions, *ATTEMPTS[0])
-    for attempt in ATTEMPTS[1:]:
+    attempts = [each for each in ATTEMPTS if not (problem.flat_inputs and each[0] is SolverMethod.ACTIVE_SET)]
+    answers = _solver(problem)(questions, *attempts[0])
+    for attempt in attempts[1:]:
         if len(left := np.flatnonzero(answers.status == SolverStatus.UNSOLVED)):
             answers[left] = _solver(problem)(questions[left], *attempt)
 

@@ -225,6 +225,7 @@ class Problem:
     derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
     transfer_signals: tuple[str, ...] = ()
     n_hidden: int = 0  # the last states, which realise those
+    flat_inputs: tuple[int, ...] = ()  # see `flat`; empty if the cost is strictly convex
     has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
     t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
     bearings: tuple[Bearing, ...] = ()  # the references that take the short way round

@@ -16,6 +16,8 @@ from certmpc.opinion.program import Program
 
 INFEASIBLE = 1e25  # an optimum above this comes from the give of hard sides
 _NO_CAP = 1e200
+_SINGULAR = 1e-13  # an eigenvalue of the Hessian, with its diagonal scaled to 1
+_ROUGH_BEND, _PRECISE_BEND = 1e-7, 1e-25  # of the cost's size, for each move
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,44 @@ def solution(program: Program) -> tuple[arb, Array]:
 
     guess = np.zeros(len(rows))
     rough = _FLOAT64.plain
+    bend = _bend(program, rough(form), rough(excesses), rough(caps))
     with suppress(ArithmeticError, np.linalg.LinAlgError), np.errstate(all="raise", under="ignore"):
-        guess = _dual(_FLOAT64, rough(form), rough(excesses), rough(caps), rough(compliance), guess)[1]
+        guess = _dual(
+            _FLOAT64, rough(form) + _ROUGH_BEND * bend, rough(excesses), rough(caps), rough(compliance), guess
+        )[1]
     start = np.where(guess < rough(caps), _PRECISE.plain(guess), caps)
+    if bend.any():
+        form = form + _PRECISE.plain(bend) * _PRECISE_BEND
     return _dual(_PRECISE, form, excesses, caps, compliance, start)[::2]
+
+
+def _bend(program: Program, form: Array, excesses: Array, caps: Array) -> Array:
+    """What gives a singular form curvature, and is 0 for any other.
+
+    It is a multiple of (u - lower)(u - upper) for each move between two hard bounds. That is never positive where a
+    plan is feasible, so with it the optimum is still a lower bound.
+    """
+    bend, hessian = np.zeros_like(form), form[:-1, :-1]
+    scale = np.sqrt(np.abs(np.diag(hessian)))
+    if scale.all() and np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > _SINGULAR:
+        return bend
+    rows = to_array(program.excesses)[[not side.firmness.soft for side in program.sides]].astype(float)
+    alone = rows[np.count_nonzero(rows[:, :-1], axis=1) == 1]
+    ends = np.zeros((len(hessian), 2))
+    for i, column in enumerate(alone[:, :-1].T):
+        if (column > 0).any() and (column < 0).any():
+            lower = np.max(-alone[column < 0, -1] / column[column < 0])
+            upper = np.min(-alone[column > 0, -1] / column[column > 0])
+            ends[i] = sorted([lower, upper])  # where they cross, no plan is feasible
+            ends[i] += np.array([-1, 1]) * (1e-4 * (abs(lower) + abs(upper)) or 1.0)  # for the rounding here
+    widths = ends[:, 1] - ends[:, 0]
+    slopes = np.abs(form[-1, :-1]) + np.abs(hessian) @ widths + (caps * (caps < _NO_CAP / 2)) @ np.abs(excesses[:, :-1])
+    size = slopes @ widths or 1.0
+    for i in np.flatnonzero(widths).tolist():
+        lower, upper = ends[i]
+        middle = (lower + upper) / 2
+        bend[np.ix_([i, -1], [i, -1])] += size / widths[i] ** 2 * np.array([[1, -middle], [-middle, lower * upper]])
+    return bend
 
 
 def _dual(

@@ -23,6 +23,10 @@ def with_allowance(problem: Problem, inputs: Mapping[str, Entry]) -> Problem:
     stated = {i: inputs[u.name].members()["accuracy"] for i, u in enumerate(problem.inputs) if u.accuracy < math.inf}
     if not stated:
         return problem
+    for i in stated.keys() & problem.flat_inputs:
+        raise stated[i].error(
+            "it rests on curvature, and the cost is not strictly convex; give this input a weight in R"
+        )
     try:
         factors = sensitivities(problem)
     except UncertifiableError as error:

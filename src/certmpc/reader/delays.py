@@ -19,8 +19,8 @@ class Delay(NamedTuple):
 
     @staticmethod
     def of(steps: Real, entry: Entry) -> "Delay":
-        if steps > limits.HORIZON:
-            raise entry.error(f"{steps:,g} steps are over the limit of {limits.HORIZON}")
+        if steps > limits.DELAY:
+            raise entry.error(f"{steps:,g} steps are over the limit of {limits.DELAY}")
         if abs(steps - round(steps)) <= _WHOLE * steps:
             return Delay(round(steps))
         return Delay(math.floor(steps), steps - math.floor(steps))

@@ -24,7 +24,7 @@ from certmpc.reader.present import PresentScope
 from certmpc.reader.scheduling import Scheduling, define_scheduling
 from certmpc.reader.scope import Scope, check_name
 from certmpc.reader.signals import SignalReader
-from certmpc.reader.soundness import check_convex, check_defined, check_not_negative
+from certmpc.reader.soundness import check_defined, check_not_negative, with_flat_inputs
 from certmpc.reader.steps import uses_step_index
 from certmpc.reader.tables import define_tables
 from certmpc.reader.terminal import StatedRegulator, lqr_terminal
@@ -173,8 +173,7 @@ class FileReader:
         )
         self.check_columns(problem)
         problem = replace(problem, bearings=tuple(bearings(problem, self.outputs(), tracked)))
-        if not self.cost.stored:
-            check_convex(problem, top["cost"])
+        problem = with_flat_inputs(problem, top["cost"], self.cost.stored)
         return Reading(problem, lowering, step.next_states)
 
     def limit(self, key: str, count: int, most: int, what: str = "entries", least: int = 0) -> None:

@@ -103,7 +103,7 @@ class InputKeys(TypedDict, total=False):
     range: Annotated[Range, "[low, high] of its past values. The default is the bounds."]
     target: Annotated[Value, "The value from which R weighs its distance: a signal expression. The default is 0."]
     delay: Annotated[
-        NotNegative, "The steps that it takes to reach the plant. A fraction needs zoh.", Schema(maximum=limits.HORIZON)
+        NotNegative, "The steps that it takes to reach the plant. A fraction needs zoh.", Schema(maximum=limits.DELAY)
     ]
     accuracy: Annotated[Positive, "A certified u_0 is within this of the optimal one, in the input's own units."]
     unit: Unit

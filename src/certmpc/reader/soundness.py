@@ -1,4 +1,6 @@
-"""Checks that a well-formed problem also has a meaning: defined everywhere, and strictly convex."""
+"""Checks that a well-formed problem also has a meaning: defined everywhere, and strictly convex or bounded."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from certmpc.arrays import Array
 from certmpc.errors import ExpressionError
 from certmpc.io.document import Entry
 from certmpc.model.convexity import is_definite
+from certmpc.model.flat import flat_inputs, is_boxed
 from certmpc.model.memory import augmented, remembered
 from certmpc.model.problem import Problem, Signal
 
@@ -33,8 +36,11 @@ def check_not_negative(weight: Coefficients, scheduling: tuple[Signal, ...], ent
         )
 
 
-def check_convex(problem: Problem, entry: Entry) -> None:
-    """Every move must have a curvature of its own, whatever the later moves do."""
+def with_flat_inputs(problem: Problem, entry: Entry, stored: bool) -> Problem:
+    """Every move must have a curvature of its own, whatever the later moves do, or else bounds.
+
+    A `stored` problem that has neither is not refused.
+    """
     low, high = problem.ranges
     points = np.vstack([low, high, (low + high) / 2, np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))])
     coefficients, nu = problem.coefficients.at(problem.split(points).scheduling), problem.n_inputs
@@ -42,11 +48,24 @@ def check_convex(problem: Problem, entry: Entry) -> None:
     if problem.derived and problem.effort.weight.scheduled:  # the step's index may make it vanish later
         weights = np.concatenate([weights, problem.effort.weight.at(coefficients[2])])
     if all(is_definite(weight[:nu, :nu] + weight[nu:, nu:]) for weight in weights):
-        return
+        return problem
     with np.errstate(all="ignore"):
         curved = all(_is_curved(problem, steps) for steps in coefficients[: None if problem.hessian_scheduled else 1])
-    if not curved:
-        raise entry.error("the cost is not strictly convex: some plans cost the same; make R or R_rate positive")
+    if curved:
+        return problem
+    parts = (problem.tracking, problem.terminal_tracking, problem.effort)
+    has_cost = any(part.weight.pattern.any() for part in parts) or problem.linear_cost.pattern.any()
+    has_cost = has_cost or problem.rows.soft.any()
+    flat = flat_inputs(problem, weights) if has_cost else ()
+    if flat or stored:
+        return replace(problem, flat_inputs=flat)
+    if not has_cost:
+        raise entry.error("the cost is not strictly convex: all plans cost the same; make R or R_rate positive")
+    unboxed = ", ".join(u.name for i, u in enumerate(problem.inputs) if not is_boxed(problem, i))
+    raise entry.error(
+        f"the cost is not strictly convex, so an input needs both bounds at every step, or its own weight; give "
+        f"{unboxed} such bounds, or make R or R_rate positive"
+    )
 
 
 def _is_curved(problem: Problem, coefficients: Array) -> bool:

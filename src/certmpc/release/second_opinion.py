@@ -22,6 +22,7 @@ _WORK = 6000  # plans x (steps + moves), by default
 _FEWEST = 20
 _MOST = 500
 _SHOWN = 5
+_MOST_MOVES, _MOST_FLAT_MOVES = 600, 100  # for which plans are judged by default: a longer one may take minutes
 
 
 class _Answer(NamedTuple):
@@ -48,6 +49,8 @@ class SecondOpinion:
         self.problem = problem
         self.reading = Reading(file)
         self.count = min(max(_WORK // (problem.horizon + problem.n_free), _FEWEST), _MOST) if count is None else count
+        most = _MOST_FLAT_MOVES if problem.flat_inputs else _MOST_MOVES
+        self.judges_plans = count is not None or problem.n_free <= most
         self.random = np.random.default_rng([seed, 1])
         self._tightest: dict[str, list[tuple[float, _Answer]]] = {}
         self._placed: list[_Answer] = []
@@ -91,6 +94,8 @@ class SecondOpinion:
     def findings(self) -> Findings:
         findings = Findings(left_out=[f"the gap, since {doubt}" for doubt in self.reading.cost_doubts])
         plans = self._plans()
+        if not self.judges_plans:
+            findings.left_out.append("the plans, which are too long to judge unless --second-opinion asks for it")
         undecided = 0
         for number, (point, step) in enumerate(progress(plans + self._inputs, "second opinion")):
             judge = Judge(self.reading, self.problem.columns, point)
@@ -99,7 +104,7 @@ class SecondOpinion:
             if faults := judge.input_faults(certified, step.u[0], step.plan[0]):
                 findings.unsafe += 1
                 findings.faults += [_described(faults[0], judge, step)] * (findings.unsafe <= _SHOWN)
-            if number >= len(plans):
+            if number >= len(plans) or not self.judges_plans:
                 continue
             try:
                 faults = judge.plan_faults(certified, step.plan[0], float(step.gap[0]))

@@ -15,6 +15,7 @@ from certmpc.ctext.statements import arrays_read
 from certmpc.model.problem import Problem
 from certmpc.model.qp import QP, apply, condense
 from certmpc.solvers.impulses import ImpulseHessian, impulse_hessian
+from certmpc.solvers.proximal import proximal_weights
 
 _UNROLLED_VARIABLES = 10  # loops over up to so many variables are unrolled
 _UNROLLED_STEPS = 4
@@ -78,8 +79,10 @@ def unconstrained_response(problem: Problem) -> Array:
 
 
 def typical_qp(problem: Problem) -> QP:
+    """With the proximal weights in its Hessian, so that it is definite."""
     low, high = problem.ranges
-    return condense(problem, np.random.default_rng(0).uniform(low, high, (_TYPICAL_POINTS, len(low))))
+    qp = condense(problem, np.random.default_rng(0).uniform(low, high, (_TYPICAL_POINTS, len(low))))
+    return replace(qp, hessian=qp.hessian + np.diag(np.kron(problem.blocks, proximal_weights(problem))))
 
 
 def parameter_origins(problem: Problem) -> Array | None:

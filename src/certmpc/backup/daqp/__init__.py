@@ -30,6 +30,7 @@ class Daqp:
         features = {
             "a control horizon": problem.n_moves < problem.horizon,
             "limits on inputs that vary": bool(problem.varying_limits),
+            "a cost that is not strictly convex": bool(problem.flat_inputs),
             "linear penalties": bool(problem.rows.linear.any()),
         }
         return next((f"DAQP is not set up for {feature}" for feature, used in features.items() if used), None)

@@ -31,6 +31,8 @@ class ActiveSet(DensePolicy):
     starts_from_network = True
 
     def objection(self, problem: Problem, dual: str) -> str | None:
+        if problem.flat_inputs:
+            return "the policy active_set needs a strictly convex cost"
         return "the policy active_set has no recovered dual" if dual == "recovered" else None
 
     def estimate(self, examples: Examples, model: CostModel) -> PolicyCost:

@@ -20,6 +20,8 @@ class Paper(DensePolicy):
     starts_from_network = False
 
     def objection(self, problem: Problem, dual: str) -> str | None:
+        if problem.flat_inputs:
+            return "the paper's policies need a strictly convex cost"
         if dual == "recovered":
             return "the paper's policy has no recovered dual"
         if problem.n_moves < problem.horizon or problem.varying_limits:

@@ -30,6 +30,8 @@ class Polish(DensePolicy):
     starts_from_network = False
 
     def objection(self, problem: Problem, dual: str) -> str | None:
+        if problem.flat_inputs:
+            return "the policy polish needs a strictly convex cost"
         bounded = all(math.isfinite(entry.upper - entry.lower) and entry.steps is None for entry in problem.inputs)
         even = all(entry.down == -entry.up for entry in problem.inputs) and not problem.varying_limits
         simple = not problem.constraints and problem.n_moves == problem.horizon

@@ -12,6 +12,7 @@ from certmpc.codegen.straight_line import Constants, Matrix, StraightLine, Symbo
 from certmpc.model.stage import Squares
 from certmpc.solvers.interior.form import StageForm, in_c
 from certmpc.solvers.interior.sides import Sides
+from certmpc.solvers.proximal import proximal_weights
 
 _LAST_STEP = "k == (HORIZON - 1)"
 Products = list[tuple[Value, Value]]
@@ -56,7 +57,7 @@ class RiccatiPasses:
     """Each method gives the C for one stage. With `guards_pivots`, no pivot is smaller than its own rounding."""
 
     def __init__(self, form: StageForm, sides: Sides | None = None, guards_pivots: bool = False) -> None:
-        self.guards_pivots = guards_pivots
+        self.guards_pivots = guards_pivots or bool(form.problem.flat_inputs)
         self.form, self.problem, self.sides, self.constants = form, form.problem, sides or Sides(form), Constants()
         nz, nu = form.nz, form.nu
         self.gain: Matrix = [symbols("stage->gain", nu * nz)[i * nz : (i + 1) * nz] for i in range(nu)]
@@ -77,8 +78,15 @@ class RiccatiPasses:
         on_step = Quadratic.of(nz + form.nu)
         self._add_tracking(block, stack, drift, to_go, on_step)
         self._add_squares(block, "effort", self.problem.effort, stack, on_step)
+        for i in self.problem.flat_inputs:
+            on_step.hessian[nz + i, nz + i].append((float(proximal_weights(self.problem)[i]), 1.0))
         linear = in_c(self.problem.linear_cost)[0]
-        terms = [(linear, (0.0, 1.0))] + [(row.entries, model) for row, model in models]
+        ahead = self.problem.stack["next"]  # with `linear_terminal`, it may have both the next state and an input
+        parts = [
+            [x if (ahead.start <= j < ahead.stop) == own else 0.0 for j, x in enumerate(linear)]
+            for own in (True, False)
+        ]
+        terms = [(part, (0.0, 1.0)) for part in parts] + [(row.entries, model) for row, model in models]
         for number, (entries, (weight, factor)) in enumerate(terms):
             on_next = form.is_on_next(entries)
             slope = form.on_next(entries) if on_next else form.on_step(entries)
@@ -105,7 +113,8 @@ class RiccatiPasses:
                 products = [*on_step.hessian[i, j], *zip(self.columns[i], product, strict=True)]
                 on_step.hessian[i, j] = [(block.sum(f"H_{i}_{j}", products), 1.0)]
             on_step.gradient[j] += zip(column, gradient, strict=True)
-        hessian, gradient = _unpacked(on_step.summed(block, "H", "h"), nz + form.nu)
+        summed = [_copied(block, i, value) for i, value in enumerate(on_step.summed(block, "H", "h"))]
+        hessian, gradient = _unpacked(summed, nz + form.nu)
 
         block.label("Minimise over the input.")
         free, held = (partial(function, hessian=hessian, gradient=gradient) for function in (self._free, self._held))
@@ -266,6 +275,12 @@ class RiccatiPasses:
         block.store("to_go->hessian", entries)
         block.store("to_go->gradient", behind)
         return []
+
+
+def _copied(block: StraightLine, number: int, value: Value) -> Value:
+    """A state that is only passed on, as in a delay, leaves an entry of `to_go` as it is, and that is overwritten."""
+    is_stored = isinstance(value, Symbol) and value.text.startswith("to_go->")
+    return block.define(f"passed_on_{number}", block.expression(value)) if is_stored else value
 
 
 def _solved(block: StraightLine, name: str, factor: dict[tuple[int, int], Value], right: Vector) -> list[Value]:

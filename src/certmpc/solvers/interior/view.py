@@ -66,6 +66,7 @@ class InteriorView:
     multipliers: str
     constants: list[float]
     settles: bool
+    regularised: bool
     t_max: float
     t_rel: float
     t_cap: float | None
@@ -129,6 +130,7 @@ def method_view(
         learned=learned,
         specialises=learned and passes.constants.products <= _FEW_PRODUCTS,
         settles=not checker.metric.complete,
+        regularised=bool(problem.flat_inputs),
         t_max=problem.t_max,
         t_rel=problem.t_rel,
         t_cap=problem.t_cap if math.isfinite(problem.t_cap) else None,
