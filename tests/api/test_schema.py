@@ -154,7 +154,7 @@ def state(**entry):
         {"format": 2},
         {"name": "my cart"},
         {"horizon": 2.5},
-        {"horizon": 201},
+        {"horizon": 501},
         {"t_rel": 2},
         {"control_horizon": []},
         {"constants": {"2x": 1}},
