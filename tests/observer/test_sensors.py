@@ -265,6 +265,24 @@ def test_the_static_bound_holds_whichever_samples_are_missing(tmp_path, case, is
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("isa", ["thumb", "tricore"])
+@pytest.mark.parametrize(("count", "timing"), [(4, {"delay": 17}), (9, {"every": 3})])
+def test_a_filter_whose_loops_stay_rolled_has_a_bound_too(tmp_path, count, timing, isa):
+    names = [f"x{i}" for i in range(count)]
+    chain = {name: f"{before} - {name}" for before, name in zip(["force", *names], names, strict=False)}
+    problem = cart(
+        tmp_path,
+        states={name: {"range": [-1, 1]} for name in names},
+        dynamics={"method": "zoh", "equations": chain},
+        cost={"Q": 1, "R": 1},
+        observer={"measurements": {names[-1]: {"noise": 0.01} | timing}},
+    )
+    sources, size = Checker(problem).sources() | observer_sources(problem), count + timing.get("delay", 0)
+    bound = observer_bound(problem, sources, find_toolchain(Target(isa, 1e8, 1, isa)))
+    assert 1.5 < bound.instructions / ((count + 1) * size**2) < 20
+
+
+@pytest.mark.slow
 @pytest.mark.needs("cppcheck")
 @pytest.mark.parametrize("case", CASES)
 def test_every_misra_finding_is_a_listed_deviation(tmp_path, case):

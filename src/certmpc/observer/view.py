@@ -8,6 +8,7 @@ from certmpc.checker.definitions import Definition
 from certmpc.checker.functions import Functions
 from certmpc.checker.schedule import Tables
 
+_MOST_UNROLLED = 8  # states of the filter
 KnownRole: TypeAlias = Literal["parameter", "input", "acting"]
 
 
@@ -118,3 +119,8 @@ class Filter:
     @property
     def longest_wait(self) -> int:
         return max(sensor.wait for sensor in self.sensors)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the covariance's loops are unrolled."""
+        return len(self.covariance.units) <= _MOST_UNROLLED
