@@ -145,3 +145,13 @@ def test_a_polygon_is_drawn_as_the_room_that_it_leaves():
     ]
     room = lines(run.plot(), "circle: room")["exact MPC"][0][:-1]
     np.testing.assert_allclose(room, np.sqrt(2) - np.maximum(np.abs(run["x"]), np.abs(run["v"])), atol=1e-9)
+
+
+def test_rounding_around_zero_is_neither_drawn_nor_a_broken_limit():
+    inputs = {"force": {"bounds": (-1, 1)}, "side": {}, "grip": {"bounds": (0, 0)}}
+    cone = [{"expr": "grip - side", "bounds": (0, None)}]
+    back = {"back": {"duration": 1, "initial": {"x": 0.5}}}
+    run = Design(**CART | {"inputs": inputs}, constraints=cone, scenarios=back).simulate()["back"]
+    run._exact.steps.u[::2, 1] = 1e-14
+    assert run.findings == []
+    assert run.plot().legends[0].get_title().get_text() == "Constant: side = 0, grip = 0, constraints[0] = 0."

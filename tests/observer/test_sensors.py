@@ -293,3 +293,22 @@ def test_every_misra_finding_is_a_listed_deviation(tmp_path, case):
     listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "firmware.md").read_text(), flags=re.MULTILINE)
     assert found
     assert found <= set(listed), report
+
+
+@pytest.mark.parametrize("plant_name", [None, "same"])
+def test_an_accelerometer_behind_a_delay_of_a_fraction_of_a_step(plant_name):
+    equations = {"x": "v", "v": "force - 2 * x"}
+    design = Design(
+        **CART
+        | {
+            "inputs": {"force": {"bounds": [-1, 1], "delay": 1.5}},
+            "dynamics": {"method": "zoh", "equations": equations},
+        },
+        observer={"measurements": {"push": {"expr": equations["v"], "noise": 0.01, "every": 2, "delay": 1}}},
+        plants={"same": {"equations": equations}},
+        scenarios={"back": {"duration": 3, "initial": {"x": 0.5}, "plant": plant_name, "noise": False}},
+    )
+    run = design.simulate()["back"]
+    pushed = np.append([0, 0], run["force"][:-2]) - 2 * run["x"]  # at the end of step k - 1, u_{k-2} acts
+    np.testing.assert_allclose(run.measurements["push"][2::2], pushed[1:-1:2], atol=1e-6)
+    np.testing.assert_allclose([run["x_est"], run["v_est"]], [run["x"], run["v"]], atol=2e-6)

@@ -7,17 +7,17 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.model.bearings import nearest_turn
-from certmpc.model.problem import Problem, Signal
+from certmpc.model.problem import Input, Problem, Signal
 from certmpc.model.rollout import input_limits, stack_at
 from certmpc.model.stage import LinearMap
-from certmpc.simulation.loop import LoopTrace
+from certmpc.simulation.loop import LoopTrace, state_sizes
 
 
 @dataclass(frozen=True)
 class Curve:
     """Entry k of each array is at the time k dt. A `held` signal keeps its value over the step.
 
-    A `given` one is the scenario's, and no controller changes it.
+    A `given` one is the scenario's, and no controller changes it. `size` is a usual magnitude, for its rounding.
     """
 
     name: str
@@ -29,6 +29,7 @@ class Curve:
     estimate: Array | None = None
     given: bool = False
     is_constraint: bool = False
+    size: float = 0.0
 
 
 def curves_of(problem: Problem, trace: LoopTrace) -> list[Curve]:
@@ -64,6 +65,9 @@ class _Loop:
         self.coefficients = problem.coefficients.at(self.true.scheduling[:, 0])
         self.stacks = stack_at(problem, self.true, 0, before - origin, self.u[:, None])
         self.stacks[:, problem.stack["next"]] = self.after - origin
+        self.sizes = np.abs(self.stacks + problem.origin).max(axis=0)
+        self.sizes[problem.stack["x"]] = self.sizes[problem.stack["next"]] = state_sizes(problem)
+        self.sizes[problem.stack["u"]] = [_size_of(entry, self.u) for entry in problem.inputs]
 
     def states(self) -> Iterator[Curve]:
         problem, values = self.problem, self.problem.constraint_map.times(self.coefficients, self.stacks)
@@ -75,7 +79,7 @@ class _Loop:
                     varying = truth[1:] - value - c.shift if pattern.sum() > 1 else np.zeros(self.count)
                     limits += [np.append(varying[0], varying) + limit for limit in (c.lower, c.upper)]
             estimate = self.given.state[:, i] if problem.observer else None
-            yield Curve(state.name, state.unit, truth, limits=limits, estimate=estimate)
+            yield Curve(state.name, state.unit, truth, limits=limits, estimate=estimate, size=self.sizes[i])
 
     def own_states(self) -> Iterator[Curve]:
         plant, states = self.trace.scenario.plant, self.trace.own_states
@@ -87,9 +91,9 @@ class _Loop:
         of_states = {f"{state.name} bounds" for state in problem.states}
         rows = self._over_time(problem.constraint_map[: problem.n_path_constraints])
         by_label: dict[str, list[Curve]] = {}
-        for c, (values, held) in zip(problem.constraints, rows, strict=False):
+        for c, (values, held, size) in zip(problem.constraints, rows, strict=False):
             limits = [np.full(len(values), float(limit)) for limit in (c.lower, c.upper)]
-            curve = Curve(c.label, "", values + float(c.shift), held, limits, is_constraint=True)
+            curve = Curve(c.label, "", values + float(c.shift), held, limits, is_constraint=True, size=size)
             by_label.setdefault(c.label, []).append(curve)
         for label, curves in by_label.items():
             if label not in of_states:
@@ -100,34 +104,38 @@ class _Loop:
         held = any(row.held for row in rows)
         rooms = [np.minimum(row.values - row.limits[0], row.limits[1] - row.values) for row in rows]
         room = np.min([values[-self.count :] if held else values for values in rooms], axis=0)
-        return Curve(f"{rows[0].name}: room", "", room, held, [np.zeros(len(room))], is_constraint=True)
+        return Curve(
+            f"{rows[0].name}: room", "", room, held, [np.zeros(len(room))], is_constraint=True, size=rows[0].size
+        )
 
     def outputs(self) -> Iterator[Curve]:
         problem, stack, stated = self.problem, self.problem.stack, self.problem.outputs
         references = {signal.name: j for j, signal in enumerate(problem.references)}
         given = (self.stacks + problem.origin)[[0, *range(self.count)], stack["ref"]]
-        for name, (values, held) in zip(stated.names, self._over_time(stated.errors), strict=True):
+        for name, (values, held, size) in zip(stated.names, self._over_time(stated.errors), strict=True):
             unit, reference = "", None
             if (j := references.get(f"{name}_ref")) is not None:
                 values = values + given[int(held) :, j]
                 unit = problem.references[j].unit
                 reference = self.trace.scenario.reference[int(held) : self.count + 1, j]
-            yield Curve(name, unit, values, held, reference=reference)
+            yield Curve(name, unit, values, held, reference=reference, size=size)
 
-    def _over_time(self, rows: LinearMap) -> Iterator[tuple[Array, bool]]:
-        """Each row's values, and whether it is held. One with an input in it is taken at the start of each step."""
+    def _over_time(self, rows: LinearMap) -> Iterator[tuple[Array, bool, float]]:
+        """Each row's values, whether it is held, and its size. One with an input is taken at the start of a step."""
         stack = self.problem.stack
         first = self.stacks[:1].copy()  # a step that ends in the first state
         first[:, stack["next"]] = first[:, stack["x"]]
         values = rows.times(self.coefficients[[0, *range(self.count)]], np.vstack([first, self.stacks]))
-        for own, pattern in zip(values.T, rows.pattern, strict=True):
+        sizes = np.abs(rows.at(self.coefficients[:1])[0]) @ self.sizes
+        for own, pattern, size in zip(values.T, rows.pattern, sizes, strict=True):
             held = bool(pattern[stack["u"]].any())
-            yield own[int(held) :], held
+            yield own[int(held) :], held, size
 
     def inputs(self) -> Iterator[Curve]:
         limits = np.broadcast_to(input_limits(self.problem, self.true)[:2, :, 0], (2, *self.u.shape))
         for i, entry in enumerate(self.problem.inputs):
-            yield Curve(entry.name, entry.unit, self.u[:, i], held=True, limits=list(limits[:, :, i]))
+            size = _size_of(entry, self.u)
+            yield Curve(entry.name, entry.unit, self.u[:, i], held=True, limits=list(limits[:, :, i]), size=size)
 
     def signals(self) -> Iterator[Curve]:
         problem, scenario, observer = self.problem, self.trace.scenario, self.problem.observer
@@ -137,6 +145,12 @@ class _Loop:
             estimate = self.given.disturbance[:, 0, j] if observer and signal.name in observer.unknown else None
             values = scenario.disturbance[: self.count, j]
             yield Curve(signal.name, signal.unit, values, held=True, estimate=estimate, given=True)
+
+
+def _size_of(entry: Input, applied: Array) -> float:
+    """Its nearest bound other than 0. Without one, a small share of the largest of all inputs, in whatever unit."""
+    bounds = [abs(bound) for bound in (entry.lower, entry.upper) if bound and np.isfinite(bound)]
+    return min(bounds, default=1e-6 * max(float(np.abs(applied).max()), 1.0))
 
 
 def _wrapped(curve: Curve, state: Signal) -> Curve:

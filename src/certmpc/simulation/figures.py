@@ -94,6 +94,7 @@ def breaches(problem: Problem, trace: LoopTrace) -> Array:
         sizes = np.abs(stacks + problem.origin)
         for part in ("x", "next"):
             sizes[:, problem.stack[part]] += state_sizes(problem)
+        sizes[:, problem.stack["u"]] += ROUNDING * max(np.abs(trace.steps.u).max(), 1.0)  # exact MPC's 0 is rounded
         slopes = np.abs(problem.constraint_map.at(coefficients))[:, : len(path)]
         slack = ROUNDING * (slopes @ sizes[:, :, None])[:, :, 0] + [c.tolerance for c in path]
         excess = _excess(problem, coefficients, stacks)

@@ -89,7 +89,8 @@ def _all_curves(problem: Problem, trace: LoopTrace) -> list[Curve]:
 
 def _chosen(problem: Problem, trace: LoopTrace, others: dict[tuple[str, bool], Curve]) -> tuple[list[Curve], str]:
     """The curves that get a panel, and a remark on the rest."""
-    signals = curves_of(problem, trace)
+    hidden = {state.name for state in problem.states[problem.n_states - problem.n_hidden :]}
+    signals = [curve for curve in curves_of(problem, trace) if curve.name not in hidden]
     constraints = constraint_curves(problem, trace)
     still = [curve for curve in signals + constraints if _is_still(curve, others.get((curve.name, curve.held)))]
     if len(still) == len(signals + constraints):  # a picture has at least one panel
@@ -98,7 +99,7 @@ def _chosen(problem: Problem, trace: LoopTrace, others: dict[tuple[str, bool], C
     constraints = [curve for curve in constraints if id(curve) not in left_out]
     far = sorted(constraints, key=_room)[_MOST_CONSTRAINTS:]
     left_out |= set(map(id, far))
-    values = ", ".join(f"{curve.name} = {curve.values[0] + 0.0:.4g} {curve.unit}".rstrip() for curve in still)
+    values = ", ".join(map(_constant, still))
     remarks = [f"Constant: {textwrap.shorten(values, 600, placeholder=' ...')}."] * bool(still)
     remarks += [f"Not drawn: {len(far)} constraints that keep further from their limits."] * bool(far)
     return [curve for curve in signals + constraints if id(curve) not in left_out], " ".join(remarks)
@@ -110,8 +111,13 @@ def _is_still(curve: Curve, other: Curve | None) -> bool:
     lines = (curve.values, curve.reference, curve.estimate, other.values if other else None)
     values = np.concatenate([line for line in lines if line is not None])
     with np.errstate(all="ignore"):
-        rounding = _STILL * np.abs(values).max() + _STILL**2 * max((np.abs(x).max() for x in limits), default=0.0)
+        rounding = _STILL * max(np.abs(values).max(), curve.size / 10)
         return all(np.ptp(line) <= rounding for line in (values, *limits)) and _excess(curve) <= rounding
+
+
+def _constant(curve: Curve) -> str:
+    value = curve.values[0] if abs(curve.values[0]) > _STILL * curve.size else 0.0
+    return f"{curve.name} = {value:.4g} {curve.unit}".rstrip()
 
 
 def _excess(curve: Curve) -> float:
