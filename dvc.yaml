@@ -9,7 +9,7 @@ stages:
   check:
     desc: Validate the problem, try the checker on it, and copy it, so that only its own changes rerun anything.
     cmd: python pipelines/check.py
-    params: [problem, policy, sweep, backup, epsilon, beta, samples.certification, distribution]
+    params: [problem, policy, sweep, backup, epsilon, beta, samples.certification, distribution, entry, target, budgets.time_share]
     deps:
       - build/stamps/check.json
       - problems
@@ -17,6 +17,7 @@ stages:
       - conf/policy/${policy}.yaml
       - conf/sweep/${sweep}.yaml
       - conf/backup/${backup}.yaml
+      - conf/target/${target}.yaml
     outs:
       - build/problem
       - build/context
@@ -62,16 +63,19 @@ stages:
       - reports/training.csv
 
   compile:
-    desc: ONNX, TVM and the generated C.
+    desc: ONNX, TVM and the generated C, with the iterations of NAME_advance chosen from episodes.
     cmd: python pipelines/compile.py
-    params: [backup]
+    params: [backup, entry, advance, target, budgets.time_share, episodes.held_out, episodes.steps, episodes.scenario_share, seed]
     deps:
       - build/stamps/compile.json
       - build/problem
+      - build/context
       - models/winner
       - conf/backup/${backup}.yaml
+      - conf/target/${target}.yaml
     outs:
       - build/firmware
+      - reports/pace
 
   certify:
     desc: The offline guarantee and the Monte Carlo table, on the compiled C.
@@ -131,6 +135,7 @@ stages:
       - build/measured
       - models/winner
       - reports/certificate
+      - reports/pace
       - reports/closed_loop
       - reports/closed_loop.json
       - reports/episodes.json

@@ -27,8 +27,16 @@ episodes: # random closed loops: any start, steps of the references and disturba
   steps: 200
   scenario_share: 0.5 # that follow your own scenarios with noise instead, if you have any
 
+# The function that the ECU calls, and so the one that the closed loop and the time budget judge: advance, whose budget
+# is fixed and which has a memory, or step, which has none and calls a backup.
+entry: advance
+advance: # it gets the fewest iterations that break no limit which exact MPC keeps, and meet these goals in episodes
+  iterations: null # a number here takes the place of that search
+  certified_share: 0.99 # of the steps that have a feasible plan
+  excess_cost: 0.01 # over exact MPC's mean cost, as a share of it
+
 budgets: # promotion refuses a controller that breaks one; null switches it off
-  time_share: 1.0 # the worst step's time, as a share of dt
+  time_share: 1.0 # the worst step's time with the observer's, as a share of dt; advance is fitted into it
   rom_bytes: 1000000
   ram_bytes: 112000 # variables and stack
   backup_calls: null # over all closed-loop scenarios

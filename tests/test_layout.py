@@ -21,9 +21,9 @@ PACKAGE = ROOT / "src" / "certmpc"
 ORDER = [
     *("io", "opinion"),
     *("algebra", "model", "reader", "exact", "ctext", "checker", "data", "codegen", "observer", "problem"),
-    *("solvers", "policy", "backup", "controller", "guarantee", "advice", "proof", "training", "ecu", "simulation"),
-    *("budgets", "project", "assessment", "paper", "release", "export", "stamps", "sweep", "stages", "upgrade"),
-    *("scaffold", "api"),
+    *("solvers", "policy", "backup", "advance", "controller", "guarantee", "advice", "proof", "training", "ecu"),
+    *("simulation", "budgets", "pacing", "project", "assessment", "paper", "release", "export", "stamps", "sweep"),
+    *("stages", "upgrade", "scaffold", "api"),
 ]
 # Below every package:
 SHARED = ["arrays", "console", "errors", "files", "interrupts", "limits", "moved", "provenance", "tracking", "zig"]

@@ -24,6 +24,7 @@ def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
     from certmpc.advice.survey import DEFAULT_EPSILON, SHARE_OF_EPSILON, survey
     from certmpc.advice.writing import write_suggestions
     from certmpc.problem import load_problem
+    from certmpc.stages.check import warn_of_time
 
     if epsilon is not None and not 0 < epsilon < 1:
         raise InputError(f"--epsilon must lie between 0 and 1, found {epsilon:g}")
@@ -35,6 +36,7 @@ def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
         surveyed = survey(load_problem(problem), problem, allowed)
         say(surveyed.describe())
     surveyed.require_reach()
+    warn_of_time(surveyed)
 
 
 def simulate(problem: Path, scenarios: Path | None, plots: Path | None) -> None:

@@ -17,6 +17,7 @@ from certmpc.errors import CertmpcError, InputError
 from certmpc.io.document import suggestion
 from certmpc.io.text import decode, read_bytes
 from certmpc.model.problem import Problem
+from certmpc.pacing.settings import ENTRIES, STEP, AdvanceSettings
 from certmpc.problem import load_problem, load_stored_problem
 from certmpc.simulation.settings import EpisodeSettings
 
@@ -47,6 +48,8 @@ class Params:
     samples: Samples = field(default_factory=Samples)
     distribution: Shares = field(default_factory=Shares)
     episodes: EpisodeSettings = field(default_factory=EpisodeSettings)
+    entry: str = STEP
+    advance: AdvanceSettings = field(default_factory=AdvanceSettings)
     budgets: Budgets = field(default_factory=Budgets)
     workers: Workers = field(default_factory=Workers)
 
@@ -79,7 +82,8 @@ class Project:
         try:
             given = OmegaConf.create(decode(read_bytes(self.root / "params.yaml")))
             schema = OmegaConf.structured(Params)
-            for node in (schema, schema.samples, schema.distribution, schema.episodes, schema.budgets, schema.workers):
+            sections = "samples", "distribution", "episodes", "advance", "budgets", "workers"
+            for node in (schema, *(schema[name] for name in sections)):
                 OmegaConf.set_readonly(node, False)  # it is so for a frozen dataclass
             params = OmegaConf.to_object(OmegaConf.merge(schema, given))
         except ConfigKeyError as error:
@@ -149,6 +153,8 @@ def _check(params: Params) -> None:
     for key in ("epsilon", "beta"):
         if not 0 < getattr(params, key) < 1:
             raise InputError(f"params.yaml: {key}: must lie between 0 and 1, found {getattr(params, key)}")
+    if params.entry not in ENTRIES:
+        raise InputError(f"params.yaml: entry: '{params.entry}' is not one of {', '.join(ENTRIES)}")
     least = {f"samples.{name}": (count, 1) for name, count in vars(params.samples).items()}
     least |= {"seed": (params.seed, 0), "workers.count": (params.workers.count, 1)}
     for key, (value, lowest) in least.items():

@@ -17,7 +17,7 @@ from certmpc import Design, InputError, Observer, load_problem, measure
 from certmpc.checker.sources import Checker
 from certmpc.ecu import Target, build_image, find_toolchain, run_image
 from certmpc.observer import observer_sources
-from certmpc.release.observer_cost import observer_bound
+from certmpc.pacing.observer_cost import observer_bound
 
 FAULTS = ROOT / "tests" / "faults"
 PROCESS = {"x": 0.001, "v": 0.004, "load": 0.01}

@@ -19,6 +19,7 @@ from certmpc.errors import InputError
 from certmpc.files import write_bytes
 from certmpc.io.document import suggestion
 from certmpc.model.problem import Problem
+from certmpc.pacing.settings import ADVANCE
 from certmpc.problem import load_problem
 from certmpc.release.bundle import Bundle, load_bundle
 from certmpc.simulation.curves import curves_of
@@ -86,7 +87,7 @@ class Run:
 
     @property
     def uncertified_steps(self) -> int:
-        """Under exact MPC, those without a feasible plan. Under a bundle, those that needed the backup."""
+        """Under exact MPC, those without a feasible plan. Under a bundle, those without a certificate."""
         return int(np.count_nonzero(~self._trace.steps.certified))
 
     @property
@@ -182,11 +183,9 @@ def _firmware(problem: Problem, bundle: Bundle) -> Policy:
     for what in ours:
         if ours[what] != theirs[what]:
             raise InputError(f"{bundle.folder}: the bundle has the {what} {theirs[what]}, and the design {ours[what]}")
-    if not problem.observer:
-        return bundle
-    if load_bundle(bundle.folder).digest != bundle.digest:
+    if problem.observer and load_bundle(bundle.folder).digest != bundle.digest:
         raise InputError(f"{bundle.folder}: another bundle has taken its place, so its observer's C is gone")
-    return Firmware(bundle.controller, read_sources(bundle.folder))
+    return Firmware(bundle.controller, read_sources(bundle.folder), bundle.entry == ADVANCE)
 
 
 def _interface(problem: Problem) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""The trusted files of a problem. Beyond it, they depend only on which of two calls the backup takes."""
+"""The trusted files of a problem. Beyond it, they depend only on the entry points and the backup's call."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -44,6 +44,8 @@ class Interface:
     allowance: str
     has_varying_limits: bool
     tells_unsolved: bool
+    advances: bool
+    n_rows: int
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Shared:
     flushes_plan: bool
     informs_backup: bool
     tells_unsolved: bool
+    advances: bool
     shortfall_of_rate: float = limits.SHORTFALL_OF_RATE
     shortfall_of_input: float = limits.SHORTFALL_OF_INPUT
 
@@ -154,14 +157,17 @@ class Checker:
             room[problem.n_free : problem.n_input_rows] = np.tile(shortfalls, problem.n_moves)
         return room
 
-    def sources(self, informs_backup: bool = False) -> dict[str, str]:
-        """File names and contents. An informed backup is `NAME_rescue`, and any other `NAME_backup`."""
-        problem, name, shared = self.problem, self.problem.name, self._shared(informs_backup)
+    def sources(self, informs_backup: bool = False, advances: bool = False) -> dict[str, str]:
+        """File names and contents. An informed backup is `NAME_rescue`, and any other `NAME_backup`.
+
+        If it `advances`, there is `NAME_advance` beside `NAME_step`.
+        """
+        problem, name, shared = self.problem, self.problem.name, self._shared(informs_backup, advances)
         if not problem.has_t_max:
             raise ValueError(f"{name} has no t_max yet; certmpc.choose_accuracy gives the problem with one")
         view = gap_view(problem, self.passes, self.domain, self.metric, self.margins, self.limits)
         texts = (
-            render("checker/templates/public.h", name, interface=self._interface(shared.tells_unsolved)),
+            render("checker/templates/public.h", name, interface=self._interface(shared)),
             render("checker/templates/internal.h", name, shared=shared),
             render("checker/templates/step.c", name, shared=shared),
             model_source(problem, self.domain.ends),
@@ -169,7 +175,7 @@ class Checker:
         )
         return {name + suffix: text for suffix, text in zip(TRUSTED, texts, strict=True)}
 
-    def _interface(self, tells_unsolved: bool) -> Interface:
+    def _interface(self, shared: Shared) -> Interface:
         problem = self.problem
         relative = f" + {problem.t_rel:g} * max(optimum, 0)" if problem.t_rel else ""
         inputs = [entry.name for entry in problem.inputs]
@@ -177,7 +183,14 @@ class Checker:
         if problem.t_rel and math.isfinite(problem.t_cap):
             allowance = f"min({allowance}, {problem.t_cap:g})"
         return Interface(
-            problem.horizon, inputs, list(self._fields()), allowance, bool(problem.varying_limits), tells_unsolved
+            horizon=problem.horizon,
+            inputs=inputs,
+            fields=list(self._fields()),
+            allowance=allowance,
+            has_varying_limits=bool(problem.varying_limits),
+            tells_unsolved=shared.tells_unsolved,
+            advances=shared.advances,
+            n_rows=len(problem.rows),
         )
 
     def _fields(self) -> Iterator[Field]:
@@ -185,7 +198,7 @@ class Checker:
         for signal, name in zip(signals, identifiers([s.name for s in signals], self.problem.name), strict=True):
             yield Field(name, signal.preview, f"{signal.low:g} to {signal.high:g} {signal.unit}")
 
-    def _shared(self, informs_backup: bool) -> Shared:
+    def _shared(self, informs_backup: bool, advances: bool) -> Shared:
         problem, own = self.problem, self.limits
         sides = [side for _, side in problem.varying_limits]
         varying = VaryingLimits(
@@ -224,4 +237,5 @@ class Checker:
             flushes_plan=own.has_zero,
             informs_backup=informs_backup,
             tells_unsolved=informs_backup and not all(constraint.soft for constraint in problem.constraints),
+            advances=advances,
         )

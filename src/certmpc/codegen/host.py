@@ -8,8 +8,9 @@ from enum import IntEnum
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.codegen.sources import compilable
+from certmpc.codegen.sources import compilable, has_advance
 from certmpc.ctext.render import render
+from certmpc.errors import InputError
 from certmpc.exact.points import check_shape
 from certmpc.model.problem import Problem
 from certmpc.zig import HOST_CC, load_c
@@ -51,8 +52,13 @@ def result_floats(problem: Problem) -> int:
     return problem.n_inputs + problem.n_plan + 1
 
 
+def memory_floats(problem: Problem) -> int:
+    """In a `NAME_memory`."""
+    return 2 * problem.n_plan + len(problem.rows) + 3
+
+
 class Controller:
-    """Calls `NAME_step` on each row of an array whose columns are `problem.columns`."""
+    """Calls `NAME_step`, or `NAME_advance`, on each row of an array whose columns are `problem.columns`."""
 
     def __init__(
         self,
@@ -62,12 +68,47 @@ class Controller:
         compiler: Sequence[str] = HOST_CC,
     ) -> None:
         self.problem = problem
-        self.library = load_sources(
-            {**sources, "host-batch.c": render("codegen/templates/batch.c", problem.name)}, flags, compiler
-        )
+        self.advances = has_advance(problem.name, sources)
+        batch = render("codegen/templates/batch.c", problem.name, advances=self.advances)
+        self.library = load_sources({**sources, "host-batch.c": batch}, flags, compiler)
 
     def __call__(self, points: Array) -> Steps:
         return run_batch(self.problem, self.library.certmpc_batch, points)
+
+    def start(self, count: int = 1) -> Array:
+        """(count, floats): the memories of so many loops, as `NAME_reset` leaves them."""
+        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"start: the number of loops must be a whole number from 0 on, found {count!r}")
+        memory = np.empty((count, self._memory_floats), dtype=np.float32)
+        self.library.certmpc_reset(ctypes.c_void_p(memory.ctypes.data), ctypes.c_longlong(count))
+        return memory
+
+    def advance(self, memory: Array, points: Array) -> Steps:
+        """One `NAME_advance` for each row of `points`, with the same row of `memory`, which it updates in place."""
+        points = check_shape(self.problem.columns, points)
+        shape = len(points), self._memory_floats
+        if not (isinstance(memory, np.ndarray) and memory.dtype == np.float32 and memory.shape == shape):
+            found = f"{memory.dtype} {memory.shape}" if isinstance(memory, np.ndarray) else type(memory).__name__
+            raise InputError(f"memory: expected float32 {shape}, as start({len(points)}) gives it, found {found}")
+        if not memory.flags.writeable:
+            raise InputError("memory: it is read-only, and advance must update it")
+        own = np.array(memory, order="C")
+        steps = run_batch(self.problem, self.library.certmpc_advance, points, own, np.ones(1, dtype=np.intc))
+        memory[:] = own
+        return steps
+
+    def follow(self, points: Array) -> Steps:
+        """`NAME_reset`, and then `NAME_advance` on the rows in turn, as on the samples of one loop."""
+        return run_batch(self.problem, self.library.certmpc_advance, points, self.start(), np.zeros(1, dtype=np.intc))
+
+    @property
+    def _memory_floats(self) -> int:
+        if not self.advances:
+            raise InputError(
+                f"{self.problem.name}_advance is missing: certmpc 0.3 or earlier made this C. "
+                "`certmpc upgrade` and then `dvc repro` make it again"
+            )
+        return ctypes.c_longlong.in_dll(self.library, "certmpc_memory_floats").value
 
     def network(self, role: str, features: Array, n_outputs: int) -> Array:
         """One compiled network alone: (N, n_features) -> (N, n_outputs)."""

@@ -61,3 +61,8 @@ def read_sources(folder: Path) -> dict[str, str]:
 
 def needs_libm(sources: Mapping[str, str]) -> bool:
     return any("#include <math.h>" in text for text in sources.values())
+
+
+def has_advance(name: str, sources: Mapping[str, str]) -> bool:
+    """Releases up to 0.3 made no `NAME_advance`."""
+    return f" {name}_advance({name}_memory *" in sources.get(f"{name}.h", "")

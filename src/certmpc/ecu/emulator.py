@@ -1,5 +1,6 @@
 """Runs an image in Unicorn, which executes instructions exactly and knows nothing of cycles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,7 @@ CONTEXT_BYTES = 64  # what a TriCore call saves, in a context-save area and not 
 CALLER = 0x1000_0000
 INPUT = 0x3000_0000
 OUTPUT = 0x3800_0000
+MEMORY = 0x3C00_0000
 STACK_TOP = 0x6040_0000
 _STACK_BYTES = 0x40_0000
 _CONTEXTS = 0x5000_0000
@@ -54,8 +56,7 @@ class _Convention:
     call: bytes
     mode_bit: int
     callee: int
-    first_argument: int
-    second_argument: int
+    arguments: tuple[int, int, int]
     result: int
     stack_pointer: int
     program_counter: int
@@ -65,37 +66,52 @@ _TRICORE = _Convention(
     call=bytes.fromhex("2d020000"),  # calli a2
     mode_bit=0,
     callee=tricore.UC_TRICORE_REG_A2,
-    first_argument=tricore.UC_TRICORE_REG_A4,
-    second_argument=tricore.UC_TRICORE_REG_A5,
+    arguments=(tricore.UC_TRICORE_REG_A4, tricore.UC_TRICORE_REG_A5, tricore.UC_TRICORE_REG_A6),
     result=tricore.UC_TRICORE_REG_D2,
     stack_pointer=tricore.UC_TRICORE_REG_A10,
     program_counter=tricore.UC_TRICORE_REG_PC,
 )
 _THUMB = _Convention(
-    call=bytes.fromhex("9047"),  # blx r2
+    call=bytes.fromhex("9847"),  # blx r3
     mode_bit=1,
-    callee=arm.UC_ARM_REG_R2,
-    first_argument=arm.UC_ARM_REG_R0,
-    second_argument=arm.UC_ARM_REG_R1,
+    callee=arm.UC_ARM_REG_R3,
+    arguments=(arm.UC_ARM_REG_R0, arm.UC_ARM_REG_R1, arm.UC_ARM_REG_R2),
     result=arm.UC_ARM_REG_R0,
     stack_pointer=arm.UC_ARM_REG_SP,
     program_counter=arm.UC_ARM_REG_PC,
 )
 
 
-def run_image(image: Image, points: Array, result_floats: int, limit: int = INSTRUCTION_LIMIT) -> Execution:
+def run_image(
+    image: Image,
+    points: Array,
+    result_floats: int,
+    limit: int = INSTRUCTION_LIMIT,
+    memories: Sequence[Array | None] = (),
+) -> Execution:
     """Call the entry on each row of `points` (N, P), in order. Global variables persist between calls.
 
     A result that the entry does not write is NaN. A call of more than `limit` instructions is an error.
+
+    With `memories`, one for each point, the entry is `int entry(void *memory, const void *in, void *out)`.
+    None stands for what the call before has left there.
     """
     points = np.ascontiguousarray(points, dtype="<f4")
     if points.ndim != 2:
         raise ValueError(f"points has shape {points.shape}, not (N, P)")
-    machine = Machine(image, 4 * points.shape[1], 4 * result_floats, limit)
+    machine = Machine(
+        image,
+        4 * points.shape[1],
+        4 * result_floats,
+        limit,
+        4 * len(memories[0]) if memories and memories[0] is not None else 0,
+    )
     status = np.empty(len(points), np.int32)
     results = np.empty((len(points), result_floats), np.float32)
     instructions = np.empty(len(points), np.int64)
     for row, point in enumerate(points):
+        if memories and (memory := memories[row]) is not None:
+            machine.engine.mem_write(MEMORY, np.asarray(memory, dtype="<f4").tobytes())
         try:
             status[row], output, instructions[row] = machine.call(point.tobytes())
         except CertmpcError as error:
@@ -107,7 +123,8 @@ def run_image(image: Image, points: Array, result_floats: int, limit: int = INST
 class Machine:
     """A processor with the image loaded, as start-up code would leave it."""
 
-    def __init__(self, image: Image, input_bytes: int, output_bytes: int, limit: int) -> None:
+    def __init__(self, image: Image, input_bytes: int, output_bytes: int, limit: int, memory_bytes: int = 0) -> None:
+        self._arguments = (MEMORY, INPUT, OUTPUT) if memory_bytes else (INPUT, OUTPUT)
         self._image = image
         self._output_bytes = output_bytes
         if image.isa == TRICORE:
@@ -122,6 +139,7 @@ class Machine:
         self._map(MemoryRegion(CALLER, self._convention.call), _READ_EXECUTE)
         self._map(MemoryRegion(INPUT, bytes(input_bytes)), unicorn.UC_PROT_READ)
         self._map(MemoryRegion(OUTPUT, bytes(output_bytes)), _READ_WRITE)
+        self._map(MemoryRegion(MEMORY, bytes(memory_bytes)), _READ_WRITE)
         self._map(MemoryRegion(STACK_TOP - _STACK_BYTES, _PAINT * _STACK_BYTES), _READ_WRITE)
         self.counter = Counter(self.engine, image, self._convention.stack_pointer, limit)
 
@@ -131,8 +149,8 @@ class Machine:
         engine.mem_write(INPUT, argument)
         engine.mem_write(OUTPUT, b"\xff" * self._output_bytes)
         engine.reg_write(convention.callee, self._image.entry.address | convention.mode_bit)
-        engine.reg_write(convention.first_argument, INPUT)
-        engine.reg_write(convention.second_argument, OUTPUT)
+        for register, address in zip(convention.arguments, self._arguments, strict=False):
+            engine.reg_write(register, address)
         engine.reg_write(convention.stack_pointer, STACK_TOP)
         counter.instructions = 0
         end = CALLER + len(convention.call)

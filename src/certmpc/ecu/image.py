@@ -2,7 +2,8 @@
 
 import io
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
@@ -71,18 +72,40 @@ def build_image(
     toolchain: Toolchain, sources: Sequence[Path], entry: str, output: Path, flags: Sequence[str] = ()
 ) -> Image:
     """Compile and link what `entry` reaches. Libraries are linked only if the C calls into them."""
-    headers = _zig_libc_headers() if toolchain.isa == THUMB else []
-    compiler = (*toolchain.command, *toolchain.flags, *_IMAGE_FLAGS, *headers, *flags)
-    with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
-        folder = Path(name)
-        objects = [_compile(compiler, path, folder / f"{i}.o") for i, path in enumerate(sources)]
+    with image_builder(toolchain, flags) as builder:
+        return builder.link(sources, entry, output)
+
+
+class ImageBuilder:
+    """Compiles each file once, for any number of images. The files must not change meanwhile."""
+
+    def __init__(self, toolchain: Toolchain, flags: Sequence[str], folder: Path) -> None:
+        headers = _zig_libc_headers() if toolchain.isa == THUMB else []
+        self.toolchain = toolchain
+        self.folder = folder
+        self._compiler = (*toolchain.command, *toolchain.flags, *_IMAGE_FLAGS, *headers, *flags)
+        self._objects: dict[Path, Path] = {}
+
+    def link(self, sources: Sequence[Path], entry: str, output: Path | None = None) -> Image:
+        for path in sources:
+            if path not in self._objects:
+                self._objects[path] = _compile(self._compiler, path, self.folder / f"{len(self._objects)}.o")
+        objects, linked = [self._objects[path] for path in sources], self.folder / "image.elf"
         defined, wanted = _global_symbols(objects)
         if entry not in defined:
             raise CertmpcError(f"none of {', '.join(path.name for path in sources)} defines {entry}")
         needed = tuple(sorted(wanted - defined))
-        _link(toolchain, objects, entry, folder / "image.elf", libraries=bool(needed))
-        write_bytes(output, (folder / "image.elf").read_bytes())
-    return replace(load_image(output, entry), sources=tuple(sources), compiler=compiler, library_symbols=needed)
+        _link(self.toolchain, objects, entry, linked, libraries=bool(needed))
+        if output:
+            write_bytes(output, linked.read_bytes())
+        image = load_image(output or linked, entry)
+        return replace(image, sources=tuple(sources), compiler=self._compiler, library_symbols=needed)
+
+
+@contextmanager
+def image_builder(toolchain: Toolchain, flags: Sequence[str] = ()) -> Iterator[ImageBuilder]:
+    with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
+        yield ImageBuilder(toolchain, flags, Path(name))
 
 
 def load_image(path: Path, entry: str) -> Image:

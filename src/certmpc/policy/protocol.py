@@ -27,11 +27,15 @@ class Examples:
 
 @dataclass(frozen=True)
 class Tuning:
-    """A `tunable` policy reads its knobs from variables of the probe, and tells it how many refinements it used."""
+    """A `tunable` policy reads its knobs from variables of the probe, and tells it how many refinements it used.
+
+    One that `resumes` defines `NAME_resume` too, if it can.
+    """
 
     checker: Checker
     structure: Structure
     tunable: bool = False
+    resumes: bool = False
 
     @property
     def refinements(self) -> str:
@@ -107,6 +111,14 @@ class LearnsItsSolver(Protocol):
         """The structure with such a table, untrained."""
 
     def unrolled(self, checker: Checker, structure: Structure, examples: Examples) -> UnrolledSolver: ...
+
+
+@runtime_checkable
+class Resumes(Protocol):
+    """A policy whose solver can go on from an earlier answer. `NAME_advance` calls any other as `NAME_step` does."""
+
+    # What it needs of that answer: "moves", "multipliers", or the "working set", which is the multipliers a step on.
+    carried: tuple[str, ...]
 
 
 class Policy(Protocol):

@@ -16,11 +16,14 @@ from certmpc.errors import CertmpcError, FileError, InputError
 from certmpc.files import check_format, fingerprint, read_json, sha256, write_json
 from certmpc.io.table import read_points
 from certmpc.model.problem import Problem
+from certmpc.pacing.settings import ADVANCE, STEP
 from certmpc.problem import load_stored_problem
+from certmpc.release.runs import Runs
 
 FORMAT = 1
 MANIFEST, REPORT = "manifest.json", "report.html"
 VECTORS, EXPECTED = "vectors.csv", "vectors.expected.csv"
+RUNS, RUNS_EXPECTED = "advance.csv", "advance.expected.csv"  # the test vectors of NAME_advance
 EVIDENCE_FOLDER = "evidence"
 BOARD_LOG = f"{EVIDENCE_FOLDER}/board.log"
 ENCLOSED = "enclosed"  # of `certificate.model`: its errors are proved and in the margin, which up to 0.3 they were not
@@ -59,7 +62,7 @@ class Bundle:
     @property
     def code_digest(self) -> str:
         """Names its C and its test vectors."""
-        return fingerprint({f: h for f, h in self.manifest["files"].items() if f.endswith((".c", ".h", VECTORS))})
+        return fingerprint({f: h for f, h in self.manifest["files"].items() if f.endswith((".c", ".h", VECTORS, RUNS))})
 
     @cached_property
     def problem(self) -> Problem:
@@ -74,6 +77,16 @@ class Bundle:
         return [
             f"{self.folder / self.manifest['problem']}: {doubt}, so {advice}" for doubt in self.problem.remarks.doubts
         ]
+
+    @property
+    def entry(self) -> str:
+        """What the ECU calls, "advance" or "step". The closed loop and the budgets judge that function."""
+        return str(self.manifest.get("entry", STEP))
+
+    @property
+    def has_advance(self) -> bool:
+        """Releases up to 0.3 made no `NAME_advance`."""
+        return ADVANCE in self.manifest
 
     @cached_property
     def has_self_test(self) -> bool:
@@ -92,8 +105,33 @@ class Bundle:
             raise InputError(f"{self.folder / EXPECTED}: it needs a row for each test vector, and a certified one")
         return points, expected
 
+    @cached_property
+    def runs(self) -> tuple[Runs, Steps]:
+        """The test vectors of `NAME_advance`."""
+        runs, expected = (
+            Runs.read(self.folder / RUNS, self.problem),
+            read_steps(self.folder / RUNS_EXPECTED, self.problem),
+        )
+        if len(runs.points) != len(expected.status):
+            raise InputError(f"{self.folder / RUNS_EXPECTED}: it needs a row for each row of {RUNS}")
+        return runs, expected
+
     def __call__(self, points: Array) -> Steps:
         return self.controller(points)
+
+    def start(self, count: int = 1) -> Array:
+        """The memories of `count` loops, one in each row, as `NAME_reset` leaves them."""
+        return self.controller.start(count)
+
+    def advance(self, memory: Array, points: Array) -> Steps:
+        """One `NAME_advance` for each row of `points`, with the same row of `memory`, which it updates in place.
+
+        For one loop:
+
+        memory = bundle.start(1)
+        u = bundle.advance(memory, point[None]).u[0]
+        """
+        return self.controller.advance(memory, points)
 
     def require_self_test(self, faults: int, where: str) -> None:
         """Raise unless `faults`, which NAME_self_test returned, is 0."""
@@ -107,12 +145,19 @@ class Bundle:
     def require_vectors(self, actual: Steps, where: str) -> None:
         """Raise unless `actual` is what the test vectors expect."""
         expected = self.vectors[1]
-        wrong = np.flatnonzero(disagreements(self.problem, expected, actual))
-        if len(wrong):
+        self._require_none(disagreements(self.problem, expected, actual), VECTORS, expected, actual, where)
+
+    def require_runs(self, actual: Steps, where: str) -> None:
+        """The same for `NAME_advance`."""
+        runs, expected = self.runs
+        self._require_none(runs.disagreements(self.problem, expected, actual), RUNS, expected, actual, where)
+
+    def _require_none(self, is_wrong: Array, file: str, expected: Steps, actual: Steps, where: str) -> None:
+        if len(wrong := np.flatnonzero(is_wrong)):
             i = wrong[0]
             got, wanted = (f"{_status(s.status[i])}, u = {s.u[i]}, gap {s.gap[i]:.4g}" for s in (actual, expected))
             raise CertmpcError(
-                f"{self.folder / VECTORS}: {len(wrong)} of {len(expected.status)} test vectors fail {where}; "
+                f"{self.folder / file}: {len(wrong)} of {len(expected.status)} test vectors fail {where}; "
                 f"data row {i + 1} gives {got}, and should give {wanted}"
             )
 
@@ -132,6 +177,14 @@ class Bundle:
         if self.has_self_test:
             self.require_self_test(self.controller.library[f"{self.name}_self_test"](), "on this machine")
         self.require_vectors(self(self.vectors[0]), "on this machine")
+        if self.has_advance:
+            self.require_runs(self.runs[0].on_host(self.controller), "on this machine")
+
+
+def entry_figures(manifest: dict[str, Any], figures: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Those of a manifest's `ecu`, or of the same measured again, that are about the function which the ECU calls."""
+    figures = figures or manifest["ecu"]
+    return dict(figures[ADVANCE] if manifest.get("entry") == ADVANCE else figures)
 
 
 def tolerances_of(problem: Problem) -> dict[str, float]:

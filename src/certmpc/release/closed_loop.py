@@ -5,6 +5,7 @@ from typing import Any
 
 from certmpc.budgets import Budgets
 from certmpc.codegen.sources import read_sources
+from certmpc.pacing.settings import ADVANCE
 from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.figures import figures
@@ -24,7 +25,8 @@ _MUCH_FARTHER = 3.0  # than exact MPC goes over a limit: a small breach of its o
 def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
     if all(b is None for b in (budgets.backup_calls, budgets.violations, budgets.failed_episodes, budgets.loop_cost)):
         return []
-    problem, firmware = bundle.problem, Firmware(bundle.controller, read_sources(bundle.folder))
+    problem, advances = bundle.problem, bundle.entry == ADVANCE
+    firmware = Firmware(bundle.controller, read_sources(bundle.folder), advances)
     own = own_scenarios(problem, bundle.folder / EVIDENCE_FOLDER)
     scenarios = own or default_scenarios(problem)
     ours, exact = (simulate_all(problem, scenarios, policy) for policy in (firmware, exact_mpc(problem)))
@@ -33,12 +35,24 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
     usual, claim = EpisodeSettings(), bundle.manifest.get("episodes") or {}
     drawn = claim.get("length", usual.steps), claim.get("scenario_share", usual.scenario_share)
     count, seed = min(_FRESH_EPISODES, claim.get("count", usual.held_out)), (_SEED, int(bundle.code_digest, 16))
-    fresh = hold_out_episodes(Episodes(problem, exact if own else [], *drawn), firmware, count, 0.5, seed)
+    fresh = hold_out_episodes(
+        Episodes(problem, exact if own else [], *drawn, kicked=advances), firmware, count, 0.5, seed
+    )
 
     found = [*_scenarios(loops, budgets, problem.t_max), *_episodes(claim, fresh, budgets, problem.t_max)]
+    if advances and budgets.violations is not None and (unfinished := claim.get("unfinished", 0)) > budgets.violations:
+        found.append(
+            f"budgets.violations: in {unfinished:,} of {claim['count']:,} episodes it runs out of iterations, and "
+            "then breaks a hard limit or diverges where exact MPC does not. Set advance.iterations in params.yaml to "
+            f"more than {bundle.manifest['advance']['iterations']}"
+        )
     if found:
         exits = describe_exits(entry for loop in (*loops.values(), fresh) for entry in loop["range_exits"])
-        advice = [] if bundle.manifest["backup"].get("kind") == "auto" else ["backup: auto keeps the limits on states"]
+        advice = (
+            []
+            if advances or bundle.manifest["backup"].get("kind") == "auto"
+            else ["backup: auto keeps the limits on states"]
+        )
         found[-1] = "\n    ".join([found[-1], *exits, *(advice if problem.constraints else [])])
     return found
 

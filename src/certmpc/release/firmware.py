@@ -15,7 +15,7 @@ from certmpc.console import say
 from certmpc.errors import CertmpcError, InputError
 from certmpc.interrupts import uninterrupted
 from certmpc.release.board import with_board_log
-from certmpc.release.bundle import Bundle, load_bundle
+from certmpc.release.bundle import Bundle, entry_figures, load_bundle
 from certmpc.release.gate import Demands
 from certmpc.release.review import RefusedError as RefusedError
 from certmpc.release.review import aliased, copy_of, fetched, load_candidate, review, standing_of
@@ -177,7 +177,7 @@ def _registered(tracker: Tracker, bundle: Bundle) -> int:
             tracker.safeguard(version, bundle.folder)
             return version.number
     manifest, provenance, run = bundle.manifest, bundle.manifest["provenance"], _run_of(tracker, bundle)
-    tags = {key: manifest["ecu"][key] for key in ("target", "evidence", "instructions_max", "rom_bytes")}
+    tags = {key: entry_figures(manifest)[key] for key in ("target", "evidence", "instructions_max", "rom_bytes")}
     return tracker.register(run, bundle.folder, bundle.digest, tags | {"git_commit": provenance["git_commit"]})
 
 

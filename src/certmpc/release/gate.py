@@ -19,14 +19,15 @@ from certmpc.exact.solver import solve
 from certmpc.guarantee.holdout import fewest_samples
 from certmpc.guarantee.judge import judge
 from certmpc.guarantee.tally import Tally
+from certmpc.pacing.settings import ADVANCE
 from certmpc.paper.guarantee import METHOD, AprioriDesign
 from certmpc.policy.kinds import policy_name
 from certmpc.policy.structure import Structure
 from certmpc.problem import load_problem
 from certmpc.release.board import board_figures
-from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle
+from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle, entry_figures
 from certmpc.release.closed_loop import IMPLAUSIBLE, loop_refusals
-from certmpc.release.measurement import measure
+from certmpc.release.measurement import target_build
 
 _LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
@@ -55,8 +56,13 @@ def refusals(bundle: Bundle, demands: Demands, current: Bundle | None) -> list[s
         figures = _measured(bundle, demands.target)
     except CertmpcError as error:
         return [*found, f"target: {error}"]
-    found += [*_honesty(bundle.manifest["ecu"], figures), *_budgets(bundle, figures, demands.budgets)]
-    return found + (list(_growth(bundle, figures, current, demands.budgets)) if current else [])
+    stated = bundle.manifest["ecu"]
+    found += list(_honesty(stated, figures)) or (
+        _honesty(stated[ADVANCE], figures[ADVANCE], f"ecu.{ADVANCE}") if bundle.has_advance else []
+    )
+    called = entry_figures(bundle.manifest, figures)
+    found += _budgets(bundle, called, demands.budgets)
+    return found + (list(_growth(bundle, called, current, demands.budgets)) if current else [])
 
 
 def _checker(bundle: Bundle) -> Iterator[str]:
@@ -64,7 +70,7 @@ def _checker(bundle: Bundle) -> Iterator[str]:
     manifest, found = bundle.manifest, read_sources(bundle.folder)
     try:
         generated = Checker(load_problem(bundle.folder / manifest["problem"])).sources(
-            backup_of(manifest["backup"]).informed
+            backup_of(manifest["backup"]).informed, bundle.has_advance
         )
     except CertmpcError as error:
         yield f"checker: {error}"
@@ -123,13 +129,19 @@ def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
 def _measured(bundle: Bundle, target: ecu.Target) -> dict[str, Any]:
     """On the test vectors, among which are the slowest points that were seen."""
     points = bundle.vectors[0]
-    measurement = measure(bundle.problem, read_sources(bundle.folder), target, points, len(points))
-    bundle.require_vectors(measurement.steps, f"on the emulated {measurement.figures['isa']} processor")
+    with target_build(bundle.problem, read_sources(bundle.folder), target) as build:
+        measurement = build.step(points, len(points))
+        where = f"on the emulated {measurement.figures['isa']} processor"
+        bundle.require_vectors(measurement.steps, where)
+        if bundle.has_advance:
+            advancing = build.advance(bundle.runs[0], len(bundle.runs[0].points))
+            bundle.require_runs(advancing.steps, where)
+            measurement.figures[ADVANCE] = advancing.figures
     has_log = BOARD_LOG in bundle.manifest["files"]
     return measurement.figures | (board_figures(bundle, bundle.folder / BOARD_LOG) if has_log else {})
 
 
-def _honesty(stated: dict[str, Any], figures: dict[str, Any]) -> Iterator[str]:
+def _honesty(stated: dict[str, Any], figures: dict[str, Any], place: str = "ecu") -> Iterator[str]:
     if stated["target"] != figures["target"]:
         yield f"target: the bundle is for the {stated['target']}, and the project for the {figures['target']}"
     elif EVIDENCE.index(stated["evidence"]) > EVIDENCE.index(figures["evidence"]):
@@ -138,19 +150,21 @@ def _honesty(stated: dict[str, Any], figures: dict[str, Any]) -> Iterator[str]:
     elif stated["compiler"] == figures["compiler"]:
         for key in ("instructions_max", "rom_bytes", "ram_bytes", "stack_bytes", "cycles_max"):
             if figures.get(key, 0) > (1 + _SAME_FIGURE) * stated.get(key, 0):
-                yield f"manifest: it claims ecu.{key} = {stated.get(key, 0):,}, and here it is {figures[key]:,}"
+                yield f"manifest: it claims {place}.{key} = {stated.get(key, 0):,}, and here it is {figures[key]:,}"
 
 
 def _budgets(bundle: Bundle, figures: dict[str, Any], budgets: Budgets) -> Iterator[str]:
     microseconds = figures.get("board_time_us", figures["estimated_time_us"])
     how = "on the board" if "board_time_us" in figures else "estimated"
+    if observer := figures.get("observer_time_us"):
+        microseconds, how = round(microseconds + observer, 1), f"{how}, of which the observer an estimated {observer:,}"
     stack = figures["stack_bound"] or figures["stack_bytes"]
     spent = {
         "time_share": (1e-6 * microseconds / bundle.problem.dt, f" of dt ({microseconds:,} us {how})"),
         "rom_bytes": (figures["rom_bytes"], " bytes"),
         "ram_bytes": (figures["ram_bytes"] + stack, " bytes with the stack"),
     }
-    solves = bundle.manifest["backup"].get("iterations") and bundle.problem.constraints
+    solves = bundle.manifest["backup"].get("iterations") and bundle.problem.constraints and bundle.entry != ADVANCE
     hints = {"time_share": "; the worst step runs the backup, whose `iterations` are in conf/backup"} if solves else {}
     for key, (value, unit) in spent.items():
         if getattr(budgets, key) is not None and value > getattr(budgets, key):
@@ -161,7 +175,7 @@ def _budgets(bundle: Bundle, figures: dict[str, Any], budgets: Budgets) -> Itera
 
 
 def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: Budgets) -> Iterator[str]:
-    """Another problem, kind of policy, backup or processor is a decision, not a regression."""
+    """Another problem, kind of policy, backup, entry point or processor is a decision, not a regression."""
 
     def design(manifest: dict[str, Any], isa: str) -> tuple[object, ...]:
         structure = manifest["policy"]["structure"]
@@ -170,10 +184,11 @@ def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: B
             policy_name(structure["plan"]),
             structure["dual"],
             backup_of(manifest["backup"]),
+            manifest.get("entry") == ADVANCE,
             isa,
         )
 
-    before = current.manifest["ecu"]
+    before = entry_figures(current.manifest)
     comparable = design(bundle.manifest, figures["isa"]) == design(current.manifest, before["isa"])
     if budgets.growth is not None and comparable:
         for key in ("instructions_max", "rom_bytes"):

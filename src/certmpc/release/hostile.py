@@ -43,6 +43,7 @@ def hostile_test(
     problem: Problem, sources: Mapping[str, str], count: int, seed: int, opinion: SecondOpinion | None = None
 ) -> HostileOutcome:
     """Batches take turns on the four BUILDS, and every third one runs with flipped bits in the weights.
+    Every other round of them calls `NAME_advance`, if there is one, with a memory that is stale and in part corrupted.
 
     An `opinion` is shown the answers that are judged here, and may ask for more.
     """
@@ -54,7 +55,8 @@ def hostile_test(
         points = hostile_points(problem, min(_BATCH, count - start), random)
         controller = controllers[batch % len(controllers)]
         with _flipped_bits(controller, tables if batch % 3 == 2 else {}, random):
-            steps = controller(points)
+            advances = controller.advances and batch // len(controllers) % 2
+            steps = _advanced(controller, points, random) if advances else controller(points)
         judged = (np.abs(steps.gap) <= _JUDGED * problem.t_max) | (steps.certified & (problem.t_rel > 0))
         optimal = solve(problem, points[judged]).cost
         false = judge(problem, points[judged], optimal, steps[judged]).false
@@ -69,6 +71,15 @@ def hostile_test(
     if opinion:
         opinion.ask(controllers)
     return HostileOutcome(count, *totals.tolist())
+
+
+def _advanced(controller: Controller, points: Array, random: np.random.Generator) -> Steps:
+    """Each memory is left by another point. A third of them then get a few random words, and a third nothing else."""
+    memory = controller.start(len(points))
+    controller.advance(memory, random.permutation(points))
+    is_corrupted = random.random(memory.shape) < random.choice([0.0, 0.05, 1.0], (len(points), 1))
+    memory.view(np.uint32)[is_corrupted] = random.integers(2**32, size=is_corrupted.sum(), dtype=np.uint32)
+    return controller.advance(memory, points)
 
 
 def _is_safe(problem: Problem, points: Array, steps: Steps) -> Array:

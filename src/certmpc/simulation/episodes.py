@@ -1,6 +1,8 @@
 """Episodes: closed loops that are drawn at random, each independently of the others."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,21 +10,31 @@ from certmpc.arrays import Array
 from certmpc.data.sampling import all_placed, drawn_range, uniform_points
 from certmpc.exact.solver import solve
 from certmpc.model.problem import Parameters, Problem, Signal
-from certmpc.simulation.loop import LoopTrace
+from certmpc.simulation.loop import LoopTrace, exact_mpc, simulate_all
 from certmpc.simulation.sensing import Episode
-from certmpc.simulation.suite import within_change
+from certmpc.simulation.settings import EpisodeSettings
+from certmpc.simulation.suite import own_scenarios, within_change
 
 _KNOTS = 10  # the most levels of a signal in an episode; each lasts a tenth to a half of it
 _REDRAWS = 20  # of a start from which no plan is feasible
 _START_NOISE = 0.02  # of a state's range: the standard deviation about a scenario's own state
 _SIGNAL_NOISE = 0.1  # the same for the factor on a scenario's references and disturbances
+_KICKS = 2.0  # in an episode, on average
+_KICK, _PROCESS_NOISE = 0.05, 0.001  # of a state's range: the standard deviations of a kick, and of the noise in a step
 _BATCH_FLOATS = 10_000_000  # in the traces of the episodes that run side by side
 
 
 class Episodes:
-    """A share of them varies the user's scenarios, if there are any: `followed` has exact MPC's trace of each."""
+    """A share of them varies the user's scenarios, if there are any: `followed` has exact MPC's trace of each.
 
-    def __init__(self, problem: Problem, followed: Sequence[LoopTrace], steps: int, scenario_share: float) -> None:
+    If they are `kicked`, the state jumps now and then, and every other episode has process noise.
+    """
+
+    def __init__(
+        self, problem: Problem, followed: Sequence[LoopTrace], steps: int, scenario_share: float, kicked: bool = False
+    ) -> None:
+        self.kicked = kicked
+        self._widths = np.ptp(problem.ranges[:, : problem.n_states], axis=0) * _continuous(problem.states)
         self.problem, self.followed, self.steps = problem, followed, steps
         self.scenario_share = scenario_share if followed else 0.0
 
@@ -32,7 +44,8 @@ class Episodes:
             (1 - self.scenario_share, "from a random feasible start, with random signals within their ranges"),
             (self.scenario_share, "a stretch of one of the scenarios, with noise"),
         )
-        return "; ".join(f"{share:.0%} {words}" for share, words in parts if share)
+        kicks = "; all with kicks to the state, and half with process noise" * self.kicked
+        return "; ".join(f"{share:.0%} {words}" for share, words in parts if share) + kicks
 
     def batches(self, count: int, seed: tuple[int, ...]) -> Iterator[list[Episode]]:
         floats = self.steps * (len(self.problem.columns) + 2 * self.problem.n_plan + 2 * self.problem.n_states)
@@ -41,7 +54,13 @@ class Episodes:
             random = np.random.default_rng([*seed, number])
             follows = random.random(min(size, count - start)) < self.scenario_share
             fresh = iter(self._random(int(np.sum(~follows)), random))
-            yield [self._varied(random) if own else next(fresh) for own in follows]
+            batch = [self._varied(random) if own else next(fresh) for own in follows]
+            yield [self._with_kicks(episode, random) for episode in batch] if self.kicked else batch
+
+    def _with_kicks(self, episode: Episode, random: np.random.Generator) -> Episode:
+        sizes = np.where(random.random(episode.steps) < _KICKS / self.steps, _KICK, _PROCESS_NOISE * random.integers(2))
+        widths = self._widths
+        return replace(episode, kicks=random.normal(size=(episode.steps, len(widths))) * sizes[:, None] * widths)
 
     def _random(self, count: int, random: np.random.Generator) -> list[Episode]:
         """References and disturbances step, and the scheduling sweeps. `around` refers to the first state."""
@@ -88,8 +107,7 @@ class Episodes:
             values[0] + (values[stretch] - values[0]) * random.normal(1.0, _SIGNAL_NOISE * _continuous(signals))
             for signals, values in zip(groups, (scenario.disturbance, scenario.reference), strict=True)
         )
-        widths = np.ptp(problem.ranges[:, : problem.n_states], axis=0) * _continuous(problem.states)
-        state = trace.states[first] + random.normal(0.0, _START_NOISE * widths)
+        state = trace.states[first] + random.normal(0.0, _START_NOISE * self._widths)
         previous = trace.steps.u[first - 1] if first else scenario.previous
         signals = scenario.scheduling[stretch], disturbance, reference
         own = () if trace.own_states is None else tuple(trace.own_states[first])
@@ -100,3 +118,11 @@ class Episodes:
 def _continuous(signals: Sequence[Signal]) -> Array:
     """Which may get noise: those that are not kept to some `values`."""
     return np.array([not signal.values for signal in signals], dtype=bool)
+
+
+def episodes_of(problem: Problem, folder: Path, settings: EpisodeSettings, kicked: bool = False) -> Episodes:
+    """`folder` holds the user's scenario file, if there is one."""
+    followed = simulate_all(
+        problem, own_scenarios(problem, folder) if settings.scenario_share else [], exact_mpc(problem)
+    )
+    return Episodes(problem, followed, settings.steps, settings.scenario_share, kicked)

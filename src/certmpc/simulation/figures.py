@@ -13,6 +13,7 @@ from certmpc.model.problem import Problem, Signal
 from certmpc.model.rollout import input_limits, roll_out, stack_at, stage_cost
 from certmpc.observer.design.numbers import spreads
 from certmpc.simulation.loop import ROUNDING, LoopTrace, state_sizes
+from certmpc.simulation.sensing import kicks_of
 
 _FAR, _GROWTH = 100.0, 4.0  # a state diverges if it ends so many ranges out, and grew so much in the last quarter
 _AWAY, _LEAVING = 3.0, 1.15  # it runs away if it ends so many widths outside its range, and that distance grew so much
@@ -152,14 +153,17 @@ def _angles(problem: Problem) -> set[str]:
 
 
 def _stacks(problem: Problem, trace: LoopTrace) -> tuple[Array, Array]:
-    """The coefficients and the stack of each step, with the plant's own states and disturbances."""
+    """The coefficients and the stack of each step, with the plant's own states and disturbances.
+
+    A kick comes after the step: no controller could have kept a limit against it.
+    """
     true = trace.scenario.disturbance[: len(trace.points), None].astype(np.float32)
     parts, states = (
         replace(problem.split(trace.points), disturbance=true),
         trace.states - problem.origin[problem.stack["x"]],
     )
     stacks = stack_at(problem, parts, 0, states[:-1], trace.steps.u.astype(np.float64)[:, None])
-    stacks[:, problem.stack["next"]] = states[1:]
+    stacks[:, problem.stack["next"]] = states[1:] - kicks_of(problem, trace.scenario)[: len(trace.points)]
     turned = problem.wrapped(trace.states[:-1], near=parts.state) - trace.states[:-1]
     for part in ("x", "next"):
         stacks[:, problem.stack[part]] += np.nan_to_num(turned)

@@ -1,66 +1,133 @@
 """The guarantee about episodes: how often a frozen controller needs its backup, or fails where exact MPC does not."""
 
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from certmpc.arrays import Array
 from certmpc.console import progress
-from certmpc.exact.solver import solve
+from certmpc.data.scenarios import Scenario
+from certmpc.exact.solver import UnsolvableError, solve
 from certmpc.model.problem import Problem
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.figures import diverged, extremes, input_distances, loop_cost, range_exits, violations
-from certmpc.simulation.loop import LoopTrace, Policy, exact_mpc, simulate_all
+from certmpc.simulation.loop import LoopTrace, Policy, exact_mpc, simulate_all, state_sizes
 
 _COMPARED = 0.05  # the share of the episodes whose cost and inputs are compared with exact MPC's
 _FEWEST_COMPARED, _MOST_COMPARED = 10, 200
+_NEAR = 10.0  # times a state's range
+
+
+@dataclass(frozen=True)
+class ExactOutcome:
+    """Of exact MPC in one episode. It `gets_through` if it always has a plan, breaks no limit and does not diverge."""
+
+    gets_through: bool
+    diverges: bool
+    cost: float
+
+
+class EpisodeSet:
+    """So many episodes, on which any number of controllers can be tried. Exact MPC runs each at most once."""
+
+    def __init__(self, episodes: Episodes, count: int, seed: tuple[int, ...], compared: int | None = None) -> None:
+        self.episodes = episodes
+        self.problem = episodes.problem
+        self.count = count
+        self.seed = seed
+        self.compared = min(count, compared or int(np.clip(_COMPARED * count, _FEWEST_COMPARED, _MOST_COMPARED)))
+        self._exact: dict[int, ExactOutcome] = {}
+
+    def run(self, policy: Policy, beta: float, distances: bool = True) -> dict[str, Any]:
+        """An episode has `failed` if it has a violation or diverges, while exact MPC gets through. It is `unfinished`
+        too if the controller missed a certificate in it where there was a plan, so that more iterations might help.
+
+        Exact MPC runs only where that is in question, and on the first few episodes.
+        """
+        problem, counts = self.problem, Counter[str]()
+        pairs: list[tuple[LoopTrace, float]] = []
+        done, visited = 0, problem.ranges[::-1]
+        for batch in progress(self.episodes.batches(self.count, self.seed), "episodes"):
+            traces = simulate_all(problem, batch, policy)
+            violated = np.array([violations(problem, trace).any() for trace in traces])
+            runaway = np.array([diverged(problem, trace) for trace in traces])
+            bad, first = violated | runaway, done + np.arange(len(batch)) < self.compared
+            asked = np.flatnonzero(bad | first)
+            for i, theirs in zip(asked, self._exact_outcomes(batch, asked, done), strict=True):
+                counts["diverged_exact"] += bool(first[i] and theirs.diverges)
+                if theirs.gets_through and bad[i]:
+                    counts["failed"] += 1
+                    counts["unfinished"] += bool(_missed(problem, traces[i : i + 1]))
+                if theirs.gets_through and first[i] and not runaway[i]:
+                    pairs.append((traces[i], theirs.cost))
+            calls = np.array([np.count_nonzero(~trace.steps.certified) for trace in traces])
+            found = {"backup": calls > 0, "calls": calls, "violated": violated, "diverged": runaway}
+            counts.update({key: int(values.sum()) for key, values in found.items()})
+            counts["steps"] += sum(len(trace.points) for trace in traces)
+            counts["missed"] += _missed(problem, traces)
+            counts["certified"] += sum(int((t.steps.certified & _is_near(problem, t)).sum()) for t in traces)
+            seen = extremes(problem, [trace for trace, own in zip(traces, bad, strict=True) if not own])
+            done, visited = (
+                done + len(batch),
+                np.array([np.minimum(visited[0], seen[0]), np.maximum(visited[1], seen[1])]),
+            )
+        return {
+            "count": self.count,
+            "length": self.episodes.steps,
+            "scenario_share": self.episodes.scenario_share,
+            "kicked": self.episodes.kicked,
+            "distribution": self.episodes.description,
+            "beta": beta,
+            "with_backup": _share(counts["backup"], self.count, beta / 2),
+            "failed": _share(counts["failed"], self.count, beta / 2),
+            "unfinished": counts["unfinished"],
+            "with_violation": counts["violated"],
+            "diverged": counts["diverged"],
+            "exact": {"episodes": self.compared, "diverged": counts["diverged_exact"]},
+            "backup_rate": counts["calls"] / counts["steps"],
+            "certified_share": counts["certified"] / max(counts["certified"] + counts["missed"], 1),
+            **_comparison(problem, pairs, distances),
+            "range_exits": range_exits(problem, visited),
+        }
+
+    def _exact_outcomes(self, batch: Sequence[Scenario], asked: Array, done: int) -> list[ExactOutcome]:
+        """`asked` numbers episodes of the batch, before which so many are `done`."""
+        problem, new = self.problem, [i for i in asked if done + i not in self._exact]
+        traces = simulate_all(problem, [batch[i] for i in new], exact_mpc(problem), until_uncertified=True)
+        for i, trace in zip(new, traces, strict=True):
+            planned, lost = bool(trace.steps.certified.all()), diverged(problem, trace)
+            gets_through = planned and not lost and not violations(problem, trace).any()
+            cost = loop_cost(problem, trace) if gets_through else math.nan
+            self._exact[done + i] = ExactOutcome(gets_through, planned and lost, cost)
+        return [self._exact[done + i] for i in asked]
 
 
 def hold_out_episodes(
     episodes: Episodes, policy: Policy, count: int, beta: float, seed: tuple[int, ...]
 ) -> dict[str, Any]:
-    """An episode has `failed` if it has a violation or diverges, while exact MPC always has a plan and does neither.
+    """The figures of `EpisodeSet.run`, on fresh episodes."""
+    return EpisodeSet(episodes, count, seed).run(policy, beta)
 
-    Exact MPC runs only where that is in question, and on the first few episodes.
-    """
-    problem = episodes.problem
-    compared = int(np.clip(_COMPARED * count, _FEWEST_COMPARED, _MOST_COMPARED))
-    counts = dict.fromkeys(("backup", "violated", "diverged", "failed", "diverged_exact", "calls", "steps"), 0)
-    pairs: list[tuple[LoopTrace, LoopTrace]] = []
-    done, visited = 0, problem.ranges[::-1]
-    for batch in progress(episodes.batches(count, seed), "episodes"):
-        traces = simulate_all(problem, batch, policy)
-        violated = np.array([violations(problem, trace).any() for trace in traces])
-        runaway = np.array([diverged(problem, trace) for trace in traces])
-        bad, first = violated | runaway, done + np.arange(len(batch)) < compared
-        asked = np.flatnonzero(bad | first)
-        exact = simulate_all(problem, [batch[i] for i in asked], exact_mpc(problem), until_uncertified=True)
-        for i, theirs in zip(asked, exact, strict=True):
-            planned, lost = theirs.steps.certified.all(), diverged(problem, theirs)
-            counts["diverged_exact"] += bool(first[i] and planned and lost)
-            if planned and not lost and not violations(problem, theirs).any():
-                counts["failed"] += bool(bad[i])
-                pairs += [(traces[i], theirs)] * bool(first[i] and not runaway[i])
-        calls = np.array([np.count_nonzero(~trace.steps.certified) for trace in traces])
-        found = {"backup": calls > 0, "calls": calls, "violated": violated, "diverged": runaway}
-        counts |= {key: counts[key] + int(values.sum()) for key, values in found.items()}
-        counts["steps"] += sum(len(trace.points) for trace in traces)
-        seen = extremes(problem, [trace for trace, own in zip(traces, bad, strict=True) if not own])
-        done, visited = done + len(batch), np.array([np.minimum(visited[0], seen[0]), np.maximum(visited[1], seen[1])])
-    return {
-        "count": count,
-        "length": episodes.steps,
-        "scenario_share": episodes.scenario_share,
-        "distribution": episodes.description,
-        "beta": beta,
-        "with_backup": _share(counts["backup"], count, beta / 2),
-        "failed": _share(counts["failed"], count, beta / 2),
-        "with_violation": counts["violated"],
-        "diverged": counts["diverged"],
-        "exact": {"episodes": min(compared, count), "diverged": counts["diverged_exact"]},
-        "backup_rate": counts["calls"] / counts["steps"],
-        **_comparison(problem, pairs),
-        "range_exits": range_exits(problem, visited),
-    }
+
+def _is_near(problem: Problem, trace: LoopTrace) -> Array:
+    """(N,): the steps before a loop has run away. Those after it say nothing of the controller."""
+    sizes = np.abs(trace.points[:, : problem.n_states]) / state_sizes(problem)
+    return np.asarray((sizes < _NEAR).all(axis=1))
+
+
+def _missed(problem: Problem, traces: Sequence[LoopTrace]) -> int:
+    """The steps that have a plan, and no certificate."""
+    chosen = [~trace.steps.certified & _is_near(problem, trace) for trace in traces]
+    points = np.concatenate([trace.points[own] for trace, own in zip(traces, chosen, strict=True)])
+    is_proved = np.concatenate([np.isfinite(trace.steps.gap[own]) for trace, own in zip(traces, chosen, strict=True)])
+    try:
+        return int(is_proved.sum() + solve(problem, points[~is_proved]).feasible.sum())
+    except UnsolvableError:  # the model is undefined at some of them
+        return len(points)
 
 
 def upper_bound(events: int, count: int, beta: float) -> float:
@@ -74,11 +141,11 @@ def _share(events: int, count: int, beta: float) -> dict[str, Any]:
     return {"episodes": events, "share": events / count, "at_most": upper_bound(events, count, beta)}
 
 
-def _comparison(problem: Problem, pairs: list[tuple[LoopTrace, LoopTrace]]) -> dict[str, Any]:
-    """The costs are means over the episodes that exact MPC gets through."""
+def _comparison(problem: Problem, pairs: list[tuple[LoopTrace, float]], distances: bool) -> dict[str, Any]:
+    """Each trace has exact MPC's cost beside it. The costs are means over the episodes that exact MPC gets through."""
     if not pairs:
         return {"compared": 0, "cost": None, "cost_exact": None, "input_distance": []}
-    cost, cost_exact = np.mean([[loop_cost(problem, trace) for trace in pair] for pair in pairs], axis=0).tolist()
+    cost, cost_exact = np.mean([(loop_cost(problem, trace), theirs) for trace, theirs in pairs], axis=0).tolist()
     points, u = (np.concatenate(parts) for parts in zip(*((t.points, t.steps.u) for t, _ in pairs), strict=True))
-    distances = input_distances(problem, u, solve(problem, points).plan)
-    return {"compared": len(pairs), "cost": cost, "cost_exact": cost_exact, "input_distance": distances}
+    found = input_distances(problem, u, solve(problem, points).plan) if distances else []
+    return {"compared": len(pairs), "cost": cost, "cost_exact": cost_exact, "input_distance": found}

@@ -17,7 +17,7 @@ from certmpc.exact.solver import UnsolvableError, solve
 from certmpc.model.problem import Parameters, Problem
 from certmpc.model.rollout import input_limits, next_state, past_after, roll_out
 from certmpc.simulation.plant import Integration, arriving
-from certmpc.simulation.sensing import Sensing
+from certmpc.simulation.sensing import Sensing, control_of, kicks_of
 
 Policy: TypeAlias = Callable[[Array], Steps]
 ROUNDING = 1e-6  # of a constraint's terms: exact MPC rides on its limits, and its measurements are float32
@@ -105,6 +105,8 @@ def _side_by_side(
         np.empty((count, length, len(problem.columns)), np.float32),
     )
     record: list[Array] = []
+    control = control_of(policy, count)
+    kicks = np.stack([kicks_of(problem, scenario) for scenario in scenarios])
     states[:, 0], live, ends = start, np.arange(count), np.zeros(count, dtype=int)
 
     for k in range(length):
@@ -118,7 +120,7 @@ def _side_by_side(
 
         # Control.
         try:
-            steps = policy(given)
+            steps = control(live, given)
         except UnsolvableError as error:
             raise _undefined(problem, scenarios[live[error.index]], k, error.cause) from None
         record = record or [np.empty((count, length, *a.shape[1:]), a.dtype) for a in vars(steps).values()]
@@ -137,6 +139,7 @@ def _side_by_side(
                     states[live[:, None], k + 1, modelled] = next_state(problem, truth, u)[:, modelled]
             else:
                 states[live, k + 1] = next_state(problem, truth, u) + (states[live, k] - state)
+        states[live, k + 1] += kicks[live, k]
         past[live], ends[live] = past_after(past[live], u), k + 1
         goes_on = (np.abs(states[live, k + 1]) < reach).all(axis=1)
         if not len(live := live[goes_on & steps.certified if until_uncertified else goes_on]):

@@ -1,6 +1,6 @@
 """What a controller is given in place of the truth: noisy states, or the estimates of the problem's observer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,17 +20,44 @@ class Episode(Scenario):
     """A scenario that was drawn at random. Its noise has a seed of its own."""
 
     seed: int = 0
+    kicks: Array | None = None  # (steps, n_states): added to the plant's state after each step
 
 
 class Firmware:
-    """A policy with its own observer's C. Any other policy runs through the observer that the problem generates."""
+    """A policy with its own observer's C. Any other policy runs through the observer that the problem generates.
 
-    def __init__(self, controller: Controller, sources: Mapping[str, str]) -> None:
+    If it `advances`, a loop runs `NAME_advance` from a memory that was reset, and otherwise `NAME_step`.
+    """
+
+    def __init__(self, controller: Controller, sources: Mapping[str, str], advances: bool = False) -> None:
         self.controller = controller
+        self.advances = advances
         self.observer = Observer(controller.problem, sources) if controller.problem.observer else None
 
     def __call__(self, points: Array) -> Steps:
         return self.controller(points)
+
+
+def control_of(policy: Callable[[Array], Steps], count: int) -> Callable[[Array, Array], Steps]:
+    """For so many loops side by side. It takes the numbers of those that still run, and their points."""
+    if not (isinstance(policy, Firmware) and policy.advances):
+        return lambda _, points: policy(points)
+    memories = policy.controller.start(count)
+
+    def control(live: Array, points: Array) -> Steps:
+        memory = memories[live]
+        steps = policy.controller.advance(memory, points)
+        memories[live] = memory
+        return steps
+
+    return control
+
+
+def kicks_of(problem: Problem, scenario: Scenario) -> Array:
+    """(steps, n_states)"""
+    if isinstance(scenario, Episode) and scenario.kicks is not None:
+        return scenario.kicks
+    return np.zeros((scenario.steps, problem.n_states))
 
 
 class Sensing:

@@ -8,11 +8,10 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.data.sampling import uniform_points
 from certmpc.model.problem import Problem
-from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.episodes import episodes_of
 from certmpc.simulation.figures import diverged
 from certmpc.simulation.loop import exact_mpc, simulate_all, state_sizes
 from certmpc.simulation.settings import EpisodeSettings
-from certmpc.simulation.suite import own_scenarios
 
 _NEAR = 3.0  # times a state's range: how far an episode counts that then diverges, or ends with no plan
 
@@ -21,10 +20,7 @@ def visited_points(
     problem: Problem, folder: Path, settings: EpisodeSettings, count: int, seed: tuple[int, ...]
 ) -> Array:
     """(count, n_columns) in float32 and in random order. Uniform points stand in for the steps that do not count."""
-    followed = simulate_all(
-        problem, own_scenarios(problem, folder) if settings.scenario_share else [], exact_mpc(problem)
-    )
-    episodes, found = Episodes(problem, followed, settings.steps, settings.scenario_share), []
+    episodes, found = episodes_of(problem, folder, settings), []
     for batch in episodes.batches(math.ceil(count / settings.steps), seed):
         for trace in simulate_all(problem, batch, exact_mpc(problem), until_uncertified=True):
             near = (np.abs(trace.points[:, : problem.n_states]) < _NEAR * state_sizes(problem)).all(axis=1)

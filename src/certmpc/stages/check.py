@@ -3,16 +3,18 @@
 import shutil
 from pathlib import Path
 
-from certmpc.advice.survey import survey
-from certmpc.console import say
+from certmpc.advice.survey import Survey, survey
+from certmpc.console import say, warn
 from certmpc.data.sampling import LOG, load_distribution
 from certmpc.data.scenario_files import SCENARIOS, ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
 from certmpc.errors import InputError
-from certmpc.files import staged_folder, write_json
+from certmpc.files import staged_folder, template_root, write_json
 from certmpc.guarantee.holdout import order
 from certmpc.io.table import read_points
+from certmpc.pacing.costs import time_budget, why_nothing_fits
 from certmpc.policy import fitting_policies
+from certmpc.policy.protocol import Examples
 from certmpc.problem import load_problem
 from certmpc.project import Project
 
@@ -43,8 +45,25 @@ def run(project: Project) -> None:
         surveyed = survey(problem, named["file"], _allowed_share(project), distribution)
         say(surveyed.describe())
         surveyed.require_reach()
+        if cause := _why_too_slow(project, surveyed):
+            raise InputError(f"params.yaml: budgets.time_share: {cause}")
     with staged_folder(project.problem_copy) as folder:
         surveyed.problem.save(folder)
+
+
+def warn_of_time(surveyed: Survey) -> None:
+    """For `certmpc check`: by the settings of the project in the working directory, or else by a new project's."""
+    is_project = all(Path(name).exists() for name in ("params.yaml", "dvc.yaml", "conf/target"))
+    if cause := _why_too_slow(Project(Path.cwd() if is_project else template_root()), surveyed, any_policy=True):
+        warn(f"budgets.time_share: {cause}")
+
+
+def _why_too_slow(project: Project, surveyed: Survey, any_policy: bool = False) -> str | None:
+    params, choice = project.params, project.config.policy
+    budget = time_budget(surveyed.problem, project.build("target"), params.entry, params.budgets)
+    examples = Examples(surveyed.problem, surveyed.best.points, surveyed.best.solutions)
+    plan, dual = ("auto", "auto") if any_policy else (choice.plan, choice.dual)
+    return why_nothing_fits(examples, budget, plan, dual) if budget else None
 
 
 def _allowed_share(project: Project) -> float:

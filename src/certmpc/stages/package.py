@@ -11,7 +11,7 @@ from certmpc.export.cmake import CMAKE_LISTS, cmake_lists
 from certmpc.files import copy_folder, read_json, staged_folder, write_text
 from certmpc.project import Project
 from certmpc.provenance import tool_versions
-from certmpc.release.bundle import EVIDENCE_FOLDER, EXPECTED, VECTORS
+from certmpc.release.bundle import EVIDENCE_FOLDER
 from certmpc.release.report import seal_with_report
 from certmpc.sweep.runs import SWEEP, winner_run
 
@@ -36,6 +36,8 @@ def run(project: Project) -> None:
         "closed_loop": read_json(reports / "closed_loop.json"),
         "provenance": provenance | {"tools": tool_versions()},
     }
+    if "advance" in manifest:
+        manifest["advance"] |= read_json(reports / "pace" / "trials.json")
     if (reports / "episodes.json").exists():
         manifest["episodes"] = read_json(reports / "episodes.json")
     if problem.observer:
@@ -44,13 +46,13 @@ def run(project: Project) -> None:
     own = [
         *project.firmware.glob("*.[ch]"),
         *project.firmware.glob("LICENSE*"),
-        project.measured / VECTORS,
-        project.measured / EXPECTED,
+        *project.measured.glob("*.csv"),
     ]
     evidence = [
         *project.firmware.glob("*.onnx"),
         *project.context.glob(SCENARIOS),
         reports / "certificate" / "tails.png",
+        *(reports / "pace").glob("*.png"),
     ]
     with staged_folder(project.candidate) as folder:
         copy_folder(reports / "closed_loop", folder / EVIDENCE_FOLDER / "closed_loop")

@@ -5,7 +5,8 @@ from typing import Any
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
 from certmpc.console import say, warn
-from certmpc.files import staged_folder, write_json
+from certmpc.files import read_json, staged_folder, write_json
+from certmpc.pacing.settings import ADVANCE
 from certmpc.project import Project
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.figures import figures
@@ -23,7 +24,10 @@ _SEED = 0xE915  # with the project's: no data set has such a seed
 def run(project: Project) -> None:
     problem, params, report = project.problem, project.params, {}
     sources = read_sources(project.firmware)
-    controller, own = Firmware(Controller(problem, sources), sources), own_scenarios(problem, project.context)
+    advances = read_json(project.firmware / "design.json").get("entry") == ADVANCE
+    controller = Firmware(Controller(problem, sources), sources, advances)
+    own = own_scenarios(problem, project.context)
+    misses = "uncertified steps" if advances else "backup calls"
     scenarios = own or default_scenarios(problem)
     ours, exact = (simulate_all(problem, scenarios, policy) for policy in (controller, exact_mpc(problem)))
     with staged_folder(project.reports / "closed_loop") as folder:
@@ -31,17 +35,19 @@ def run(project: Project) -> None:
             plot_loop(folder / f"{scenario.name}.png", problem, trace, theirs)
             row = report[scenario.name] = figures(problem, trace, theirs)
             say(
-                f"{scenario.name}: {row['backup_calls']} backup calls and {row['constraint_violations']} violations in "
+                f"{scenario.name}: {row['backup_calls']} {misses} and {row['constraint_violations']} violations in "
                 f"{row['steps']:,} steps; cost {row['cost']:.6g}, with exact MPC {row['cost_exact']:.6g}"
             )
     write_json(project.reports / "closed_loop.json", report)
 
-    episodes = Episodes(problem, exact if own else [], params.episodes.steps, params.episodes.scenario_share)
+    episodes = Episodes(
+        problem, exact if own else [], params.episodes.steps, params.episodes.scenario_share, kicked=advances
+    )
     held_out = hold_out_episodes(episodes, controller, params.episodes.held_out, params.beta, (params.seed, _SEED))
     held_out["tuning"] = describe_tuning(problem, report, held_out)
     write_json(project.reports / "episodes.json", held_out)
     say(
-        f"{held_out['count']:,} episodes: {held_out['with_backup']['episodes']:,} call the backup, and "
+        f"{held_out['count']:,} episodes: {held_out['with_backup']['episodes']:,} have {misses}, and "
         f"{held_out['failed']['episodes']:,} break a limit or diverge where exact MPC does not"
     )
     for line in held_out["tuning"]:

@@ -39,7 +39,7 @@ def stamp(project: Project, stage: str) -> bytes:
     parts: dict[str, Any] = {"format": FORMAT, **describe(used_by(project, stage), wording=stage not in COSTLY)}
     if stage in COSTLY:
         parts["key"] = code_key(project, stage)
-    if stage in ("measure", "promote"):  # the gate measures for itself
+    if stage in ("compile", "measure", "promote"):  # the gate measures for itself
         parts["libraries"] |= describe_compiler(project)
     if stage == "package":  # the manifest names it
         parts["libraries"]["certmpc"] = version("certmpc")

@@ -17,7 +17,7 @@ def describe_compiler(project: Project) -> dict[str, str]:
     try:
         toolchain = find_toolchain(project.build("target"))
     except InputError:
-        return {"cross-compiler": "unusable"}  # `measure` says why, and the stages before it need none
+        return {"cross-compiler": "unusable"}  # the first stage that needs it says why
     parts = {"cross-compiler": toolchain.version}
     if toolchain.isa == TRICORE:
         paths = {name: shutil.which(_ask(toolchain, f"-print-prog-name={name}")) for name in _PROGRAMS}

@@ -28,7 +28,7 @@ _FILTER = ("observer/__init__.py", "observer/host.py", "observer/s*.py", "observ
 _CONTROLLER = ("codegen/*", "ctext/*", "guarantee/*", "checker/*", *_FILTER, "simulation/plots.py")
 # The sweep judges candidates by their C, but `compile` makes that C anew and `certify` judges the winner again.
 _JUDGES = (
-    *("checker/*", "codegen/*", "ctext/*", "backup/*", *_FILTER, "controller/__init__.py", "zig.py"),
+    *("checker/*", "codegen/*", "ctext/*", "backup/*", "advance/*", *_FILTER, "controller/__init__.py", "zig.py"),
     "guarantee/referee.py",
     "guarantee/templates/*",
     *("algebra/enclosure.py", "algebra/images.py", "algebra/outward.py"),
@@ -76,8 +76,8 @@ def _chosen(project: Project, stage: str) -> Iterator[str]:
     """What Hydra loads, by the names in conf/."""
     groups = {
         "sweep": ("policy", "sweep", "trainer"),
-        "check": ("backup",),
-        "compile": ("backup",),
+        "check": ("backup", "target"),
+        "compile": ("backup", "target"),
         "measure": ("target",),
         "promote": ("target",),
     }

@@ -14,20 +14,22 @@ from certmpc.errors import InputError
 
 FILE = "params.yaml"
 Key = tuple[str, ...]
-_KEEPING_DATA: dict[Key, int] = {("episodes", "train"): 0}  # the template's value would make new data
+# Where the template's value would change what a project does: the value that does not, and what to say of it.
+_KEEPING: dict[Key, tuple[object, str]] = {
+    ("episodes", "train"): (0, "so that your data stay. A new project has {}, which trains anew"),
+    ("entry",): ("step", "which your firmware calls. A new project has {}, whose worst step is far cheaper"),
+}
 
 
 def merge_params(base: str, ours: str, theirs: str) -> tuple[str, list[str]]:
     """Also returns advice on the settings in which the project now differs from a new one."""
     old, own, new = (plain(load(text, FILE)) for text in (base, ours, theirs))
     added, advice = list(_new_keys(old, own, new)), []
-    for key, value in _KEEPING_DATA.items():
+    for key, (value, reason) in _KEEPING.items():
         if any(key[: len(other)] == other for other in added):
             node = _entry(theirs, key)[1]
             theirs = f"{theirs[: node.start_mark.index]}{value}{theirs[node.end_mark.index :]}"
-            advice.append(
-                f"{'.'.join(key)} is {value}, so that your data stay. A new project has {node.value}, which trains anew"
-            )
+            advice.append(f"{'.'.join(key)} is {value}, {reason.format(node.value)}")
     if new["backup"] not in (old["backup"], own.get("backup")):
         advice.append(f"backup is still {own.get('backup')}. `{new['backup']}` is recommended, and needs no training")
 

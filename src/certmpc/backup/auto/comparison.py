@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from certmpc.backup.lqr.gains import gain_columns
-from certmpc.checker.printing import StepNames, at_last_step
+from certmpc.checker.printing import StepNames
 from certmpc.checker.sources import Checker
-from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, Value, Vector, symbols
+from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, symbols
 from certmpc.ctext.syntax import plus
-from certmpc.model.stage import Squares
 from certmpc.solvers.interior.form import StageForm, in_c
 from certmpc.solvers.interior.view import Body, first_z, stage_body
+from certmpc.solvers.stage_cost import add_stage_cost
 
 _SHORT = 4  # up to this horizon, two simulations would be a large part of the whole step
 
@@ -54,20 +54,6 @@ def _step(form: StageForm, names: StepNames, block: StraightLine) -> str:
     u = [block.sum(f"u_{i}", [(Symbol(f"applied[{i}]"), 1.0), (-x, 1.0)]) for i, x in enumerate(names.origin("u"))]
     following = block.apply("next", in_c(problem.dynamics), form.stacked(z, u, [0.0] * form.nz, signals=True))
     stack = form.stacked(z, u, following, signals=True)
-    terms: list[Value] = [
-        _squares(block, "effort", problem.effort, stack),
-        block.sum("linear_cost", zip(in_c(problem.linear_cost)[0], stack, strict=True)),
-    ]
-    parts = {"tracked": problem.tracking, "terminal": problem.terminal_tracking}
-    totals = {
-        name: block.sum(f"with_{name}", [(term, 1.0) for term in (*terms, _squares(block, name, squares, stack))])
-        for name, squares in parts.items()
-    }
-    block.line(at_last_step(*(f"cost += {block.expression(totals[name])};" for name in ("terminal", "tracked"))))
+    add_stage_cost(block, problem, stack)
     block.carry("z", following + block.apply("older", form.transition[form.nx :], [*z, *u]))
     return block.text()
-
-
-def _squares(block: StraightLine, name: str, squares: Squares, stack: Vector) -> Value:
-    errors = block.apply(f"{name}_error", in_c(squares.errors), stack)
-    return block.sum(name, zip(errors, block.apply(f"weighted_{name}", in_c(squares.weight), errors), strict=True))

@@ -4,28 +4,17 @@ from dataclasses import dataclass, replace
 
 from certmpc.checker.sources import Checker
 from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, symbols
-from certmpc.ctext.syntax import among, at_least, at_most, comment, literal, plus
+from certmpc.ctext.syntax import among, comment, literal, plus
 from certmpc.data.softened import soften
 from certmpc.model.problem import Problem
 from certmpc.solvers.interior.form import StageForm, in_c
 from certmpc.solvers.interior.view import Body, InteriorView, method_view, stage_body
+from certmpc.solvers.nearest import Clamp, clamps
 
 _TIGHTENING = 2.0  # of the hard limits, in typical margins of the checker
 _RELATIVE = 1e-3  # of the softened cost, penalties included: the least allowance that float32 can reach
 _FAR = 2000.0  # the first slack x multiplier, in usual penalties
 _KEPT = 4.0  # times t_max: a feasible plan with a gap up to this is applied as it is
-
-
-@dataclass(frozen=True)
-class Clamp:
-    """The columns of a scheduling variable, and the ends of its domain."""
-
-    label: str
-    first: int
-    count: int
-    low: str
-    high: str
-    is_state: bool
 
 
 @dataclass(frozen=True)
@@ -47,18 +36,6 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     soft = replace(softened.problem, t_rel=max(problem.t_rel, _RELATIVE))
     breaches = stage_body(problem, _breaches(checker, soft, StraightLine(constants)))
     restored = _restoration(StageForm(problem), StraightLine(constants)) if softened.usual_penalty else ""
-    clamps = [
-        Clamp(
-            signal.name,
-            int(problem.scheduling_columns[0, i]),
-            problem.horizon if signal.preview else 1,
-            at_least(float(checker.domain.ends[0, i])),
-            at_most(float(checker.domain.ends[1, i])),
-            is_state=signal in problem.derived,
-        )
-        for i, signal in enumerate(problem.all_scheduling)
-        if i in problem.coefficients.variables() and problem.scheduling_columns[0, i] >= 0
-    ]
     return SolverView(
         method=replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True),
         iterations=iterations,
@@ -67,7 +44,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         breaches=breaches,
         restoration=stage_body(problem, restored),
         constants=list(constants.values) or [0.0],
-        clamps=clamps,
+        clamps=clamps(checker),
         rated=problem.rated,
         first_entry=checker.limits.first_entry if problem.varying_limits else 0,
     )

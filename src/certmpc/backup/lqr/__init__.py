@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.backup.lqr.gains import gain_columns, lqr_gains
+from certmpc.backup.lqr.gains import Gains, gain_columns, lqr_gains
 from certmpc.checker.sources import Checker
 from certmpc.ctext.render import render
 from certmpc.model.problem import Problem
@@ -49,13 +49,16 @@ def lqr_source(problem: Problem, alone: bool = False) -> dict[str, str]:
     gains, columns = lqr_gains(problem), gain_columns(problem)
     kept = gains.table.any(axis=(0, 1)) & np.append(columns >= 0, True)
     kept[: problem.n_states] = kept[-1] = True
-    axes = [
+    table = gains.table[:, :, kept].swapaxes(1, 2)
+    view = LqrView(alone, problem.n_inputs, columns[kept[:-1]], table, gains.cells, grid_axes(problem, gains))
+    return {f"{problem.name}_lqr.c": render("backup/lqr/lqr.c", problem.name, lqr=view)}
+
+
+def grid_axes(problem: Problem, gains: Gains) -> list[GridAxis]:
+    return [
         GridAxis(int(column), s.low, gains.cells / (s.high - s.low) if s.high > s.low else 0.0)
         for s, column in zip(problem.all_scheduling[: gains.gridded], problem.scheduling_columns[0], strict=False)
     ]
-    table = gains.table[:, :, kept].swapaxes(1, 2)
-    view = LqrView(alone, problem.n_inputs, columns[kept[:-1]], table, gains.cells, axes)
-    return {f"{problem.name}_lqr.c": render("backup/lqr/lqr.c", problem.name, lqr=view)}
 
 
 BACKUP = Lqr

@@ -86,7 +86,7 @@ class InstructionSet:
 
     decode: Callable[[MemoryRegion, int], Instruction | None]
     stack_pointer: str
-    arguments: tuple[str, str]
+    arguments: tuple[str, str, str]
     scratch: frozenset[Place]
     call_bytes: int
     dwarf_registers: dict[int, str]

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from certmpc.ecu.bound.operations import CONDITION, Compute, UnboundedError, Values, assign
 from certmpc.ecu.bound.routine import BasicBlock, MachineCode, Routine, runs_of
-from certmpc.ecu.emulator import INPUT, OUTPUT, STACK_TOP
+from certmpc.ecu.emulator import INPUT, MEMORY, OUTPUT, STACK_TOP
 from certmpc.ecu.image import Image
 
 STATE_LIMIT = 2_000_000
@@ -45,7 +45,7 @@ def static_bound(image: Image, state_limit: int = STATE_LIMIT) -> Bound:
     program = MachineCode(image)
     entry = program.routine(image.entry.address)
     known: Values = {program.isa.stack_pointer: STACK_TOP}
-    known.update(zip(program.isa.arguments, (INPUT, OUTPUT), strict=True))
+    known.update(zip(program.isa.arguments, (INPUT, OUTPUT, MEMORY), strict=True))  # any distinct addresses do
     longest = _Search(program, state_limit).longest(entry, tuple(map(known.get, entry.inputs)))
     if longest == -inf:
         raise UnboundedError(f"no path through {image.entry.name} keeps to the 'at most' comments")

@@ -375,7 +375,7 @@ def _floating_point(first: int, second: int) -> list[Operation]:
 INSTRUCTION_SET = InstructionSet(
     decode=decode,
     stack_pointer=SP,
-    arguments=("r0", "r1"),
+    arguments=("r0", "r1", "r2"),
     scratch=frozenset(["r0", "r1", "r2", "r3", "r12", "r14", NZ, C, V]),
     call_bytes=0,
     dwarf_registers={i: f"r{i}" for i in range(16)},

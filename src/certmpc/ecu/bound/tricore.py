@@ -380,7 +380,7 @@ def _long_bits(word: int) -> list[Operation] | None:
 INSTRUCTION_SET = InstructionSet(
     decode=decode,
     stack_pointer="a10",
-    arguments=("a4", "a5"),
+    arguments=("a4", "a5", "a6"),
     scratch=frozenset([*(f"d{i}" for i in range(8)), *(f"a{i}" for i in range(2, 8))]),
     call_bytes=CONTEXT_BYTES,
     dwarf_registers={16 + i: f"a{i}" for i in range(16)},

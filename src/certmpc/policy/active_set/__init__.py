@@ -29,6 +29,7 @@ class ActiveSet(DensePolicy):
     counted = False
     tightens = True
     starts_from_network = True
+    carried = ("working set",)
 
     def objection(self, problem: Problem, dual: str) -> str | None:
         if problem.flat_inputs:

@@ -7,6 +7,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.ctext.syntax import at_least, at_most, literal
 from certmpc.ctext.tiles import tiling
+from certmpc.data.softened import soften
 from certmpc.model.problem import Problem
 from certmpc.policy.features import Factoring, Features, features_view
 from certmpc.policy.protocol import Tuning
@@ -16,6 +17,7 @@ from certmpc.solvers.condensing import input_origins, is_small, parameter_origin
 
 _DEPENDENCE = 2e-6  # a pivot this small beside its diagonal entry is rounding noise
 _NEGLIGIBLE = 1e-6  # of a weighted violation
+_USUAL_WORTH = 64.0  # of a multiplier over its weight, in t_max: the middle of the ranks by which guesses are sorted
 _UNMOVED = 1e-40  # the coupling of a row that no input moves
 
 
@@ -38,6 +40,7 @@ class ActiveSetView:
     has_constraints: bool
     rated: list[int]
     tunable: bool
+    resumes: bool
     varying: list[VaryingLimit]
     limits_entry: str
     copies_limits: bool
@@ -52,6 +55,7 @@ class ActiveSetView:
     refinements: str
     factoring: Factoring
     features: Features | None
+    usual_worth: float
     dependence: float = _DEPENDENCE
     negligible: float = _NEGLIGIBLE
 
@@ -69,10 +73,11 @@ def active_set_view(tuning: Tuning) -> ActiveSetView:
         tiles=tiles,
         rows=[entry for row, entry in enumerate(_rows(tuning)) if row in kept],
         has_compliance=bool(rows.quadratic.any()),
-        has_linear_penalties=bool(rows.linear.any()),
+        has_linear_penalties=bool(_caps(tuning).any()),
         has_constraints=bool(problem.constraints),
         rated=problem.rated,
         tunable=tuning.tunable,
+        resumes=tuning.resumes,
         varying=varying_limits(problem, np.zeros(len(rows))),
         limits_entry="move" if tuning.checker.limits.previewed else "0",
         copies_limits=tuning.tunable or bool(problem.varying_limits),
@@ -90,7 +95,13 @@ def active_set_view(tuning: Tuning) -> ActiveSetView:
         refinements=tuning.refinements,
         factoring=Factoring(problem.scheduled, is_small(problem), has_products=True),
         features=features and replace(features, priced_rows=tuple(np.searchsorted(kept, features.priced_rows))),
+        usual_worth=_USUAL_WORTH * problem.t_max,
     )
+
+
+def _caps(tuning: Tuning) -> Array:
+    """(m,): the linear penalties of the softened problem. They give an answer where no plan is feasible."""
+    return soften(tuning.checker.problem).problem.rows.linear
 
 
 def _rows(tuning: Tuning) -> list[RowEntry]:
@@ -100,7 +111,7 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
     weights = np.where(
         softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max
     )
-    entries = []
+    caps, entries = _caps(tuning), []
     for i, (lower, upper) in enumerate(zip(*aimed_limits(tuning.checker.problem, tuning.inward), strict=True)):
         fields = [
             at_least(lower) if np.isfinite(lower) else "-FLT_MAX",
@@ -108,7 +119,7 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
         ]
         fields += [literal(weights[i])]
         fields += [literal(rows.compliance[i])] if rows.quadratic.any() else []
-        fields += [literal(rows.linear[i])] if rows.linear.any() else []
+        fields += [literal(caps[i]) if caps[i] else "FLT_MAX"] if caps.any() else []
         entries.append(RowEntry(rows.labels[i], fields))
     return entries
 

@@ -13,7 +13,7 @@ from certmpc.policy.cost import CostModel, PolicyCost
 from certmpc.policy.interior.sight import Sight, learned_structure
 from certmpc.policy.interior.start import stage_rows, start_view
 from certmpc.policy.interior.unrolled.solver import UnrolledInterior
-from certmpc.policy.interior.view import policy_view
+from certmpc.policy.interior.view import policy_views
 from certmpc.policy.protocol import Examples, Loss, Tuning, UnrolledSolver
 from certmpc.policy.structure import Structure
 from certmpc.solvers.interior.learned import TableLayout
@@ -34,6 +34,7 @@ class Interior:
     counted = False
     tightens = True
     starts_from_network = True
+    carried = ("moves", "multipliers")
 
     def objection(self, problem: Problem, dual: str) -> str | None:
         return "the policy interior has no recovered dual" if dual == "recovered" else None
@@ -94,7 +95,8 @@ class Interior:
 
     def sources(self, tuning: Tuning) -> dict[str, str]:
         name = tuning.checker.problem.name
-        return {f"{name}_policy.c": render("policy/interior/policy.c", name, policy=policy_view(tuning))}
+        views = policy_views(tuning)
+        return {f"{name}_{part}.c": render("policy/interior/policy.c", name, policy=views[part]) for part in views}
 
 
 POLICY = Interior()

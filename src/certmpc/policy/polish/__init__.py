@@ -28,6 +28,7 @@ class Polish(DensePolicy):
     counted = False
     tightens = False
     starts_from_network = False
+    carried = ("moves",)
 
     def objection(self, problem: Problem, dual: str) -> str | None:
         if problem.flat_inputs:

@@ -38,6 +38,7 @@ class PolishView:
     order: list[int]
     refinements: str
     tunable: bool
+    resumes: bool
     recovers: bool
     fixed: FixedHessian | None
     origins: Array | None
@@ -58,6 +59,7 @@ def polish_view(tuning: Tuning) -> PolishView:
         order=_coupling_order(problem),
         refinements=tuning.refinements,
         tunable=tuning.tunable,
+        resumes=tuning.resumes,
         recovers=structure.dual == "recovered",
         fixed=None if problem.scheduled else _fixed_hessian(problem),
         origins=input_origins(problem),

@@ -75,12 +75,15 @@ class RowKind:
 
 
 class TableLayout:
-    def __init__(self, problem: Problem, left_out: Collection[int] = ()) -> None:
+    """`among_all` numbers the sides as a solver does that has the rows which are `left_out` of the table."""
+
+    def __init__(self, problem: Problem, left_out: Collection[int] = (), among_all: bool = False) -> None:
         self.kinds: list[RowKind] = []
         self.pairs: list[PairKind] = []
         self.n_slots = 0
-        for row in StageForm(problem, left_out).rows:
-            self._add(row)
+        for row in StageForm(problem, () if among_all else left_out).rows:
+            if row.rows[0] not in left_out:
+                self._add(row)
         self.n_pairs = sum(len(kind.pairs) * len(kind.slots) for kind in self.kinds)
         self.offsets = slice(0, self.n_slots)
         self.slopes = slice(self.n_slots, 2 * self.n_slots)

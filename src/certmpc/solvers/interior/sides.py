@@ -8,9 +8,10 @@ from certmpc.solvers.interior.form import StageForm, StageRow
 
 
 class Sides:
-    """Each method writes into a block, for rows in the order of `form.rows`."""
+    """Each method writes into a block, for rows in the order of `form.rows`. If it `yields`, so do its hard rows."""
 
-    def __init__(self, form: StageForm) -> None:
+    def __init__(self, form: StageForm, yields: bool = False) -> None:
+        self.yields = yields
         self.form, self.blocked = form, form.problem.n_moves < form.problem.horizon
 
     def linearised(self, block: StraightLine, stack: Vector) -> list[tuple[Value, Value]]:
@@ -118,6 +119,8 @@ class Sides:
             kind, weights = "linear", [constraint.linear, 2 * constraint.quadratic]
         elif constraint and constraint.quadratic:
             kind, weights = "quadratic", [0.5 / constraint.quadratic]
+        elif constraint and self.yields:
+            kind = "yielding"
         for side, sign in enumerate(row.signs):
             outward = [] if value is None else [value if sign > 0 else -value]
             arguments = [self._side(row, side), *map(block.expression, [*outward, *weights])]

@@ -15,6 +15,7 @@ from certmpc.solvers.aims import RowEntry, VaryingLimit, aimed_limits, row_scale
 from certmpc.solvers.condensing import input_origins
 from certmpc.solvers.interior.form import StageForm
 from certmpc.solvers.interior.riccati import RiccatiPasses
+from certmpc.solvers.interior.sides import Sides
 
 _FEW_PRODUCTS = 1000  # in all passes of a stage, up to which a second copy of the factorisation is little ROM
 _FLOOR = 0.005  # method.c.j2 explains it
@@ -34,7 +35,8 @@ class Body:
 class InteriorView:
     """A backup `starts_far` from the solution. A `tunable` method reads the tightening from the probe.
 
-    A `learned` one has the start and the iteration of `learned.py`, in place of Mehrotra's.
+    A `learned` one has the start and the iteration of `learned.py`, in place of Mehrotra's. If it `yields`, its hard
+    rows on the states can give way, so that it has an answer where no plan is feasible.
     """
 
     n_z: int
@@ -75,6 +77,7 @@ class InteriorView:
     starts_far: bool = False
     tunable: bool = False
     learned: bool = False
+    yields: bool = False
     specialises: bool = False
     floor: float = _FLOOR
 
@@ -92,11 +95,20 @@ def first_z(form: StageForm) -> list[str]:
 
 
 def method_view(
-    checker: Checker, problem: Problem, inward: Array, left_out: Collection[int] = (), learned: bool = False
+    checker: Checker,
+    problem: Problem,
+    inward: Array,
+    left_out: Collection[int] = (),
+    learned: bool = False,
+    yields: bool = False,
 ) -> InteriorView:
     """The method alone. `problem` is the checker's, or that with other penalties; `inward` (m,) tightens its rows."""
     form, names = StageForm(problem, left_out), StepNames(problem)
-    passes, origins, body = RiccatiPasses(form, guards_pivots=learned), names.origin("u"), partial(stage_body, problem)
+    passes, origins, body = (
+        RiccatiPasses(form, Sides(form, yields), guards_pivots=learned),
+        names.origin("u"),
+        partial(stage_body, problem),
+    )
     n_input_sides, n_sides, n_terminal_sides = side_counts(form)
     return InteriorView(
         n_z=form.nz,
@@ -106,8 +118,8 @@ def method_view(
         n_pairs=float(problem.n_moves * n_input_sides + problem.horizon * (n_sides - n_input_sides) + n_terminal_sides),
         trajectory={"u": form.nu, "next": form.nx},
         rows=_rows(checker.problem, inward),
-        has_penalties=bool(problem.rows.soft.any()),
-        has_quadratic_penalties=any(c.quadratic and not c.linear for c in problem.constraints),
+        has_penalties=yields or bool(problem.rows.soft.any()),
+        has_quadratic_penalties=yields or any(c.quadratic and not c.linear for c in problem.constraints),
         has_linear_penalties=bool(problem.rows.linear.any()),
         by_blocks=problem.n_moves < problem.horizon,
         move=names.move("k"),
@@ -128,6 +140,7 @@ def method_view(
         multipliers=passes.by_sides(passes.sides.handed_over),
         constants=list(passes.constants.values) or [0.0],
         learned=learned,
+        yields=yields,
         specialises=learned and passes.constants.products <= _FEW_PRODUCTS,
         settles=not checker.metric.complete,
         regularised=bool(problem.flat_inputs),
