@@ -9,6 +9,7 @@ import numpy as np
 import yaml
 
 from certmpc import load_problem, solve
+from certmpc.advance import Pace
 from certmpc.checker.sources import Checker
 from certmpc.controller import controller_sources
 from certmpc.data.sampling import Shares, load_distribution
@@ -63,7 +64,7 @@ def structure_of(problem, plan="auto", dual="auto"):
     return choose_structure(examples, plan, dual)
 
 
-def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=None):
+def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=None, pace=None):
     """A whole controller with random weights, through ONNX and TVM. Its refinements do the work."""
     import torch
 
@@ -79,7 +80,7 @@ def untrained_sources(problem, plan="auto", dual="auto", refinements=60, backup=
         role: compile_network(export_onnx(perceptron([inputs, 5, size]), features), f"{problem.name}_{role}")
         for role, size in structure.networks(problem).items()
     }
-    sources = controller_sources(Checker(problem), structure, backup)
+    sources = controller_sources(Checker(problem), structure, backup, pace=pace)
     return sources | (network_source(problem.name, networks) if networks else {})
 
 
@@ -99,7 +100,7 @@ void {name}_propose(const {name}_point *point, float *moves, float *multipliers)
 
 @cache
 def example_sources(name):
-    return untrained_sources(example(name))
+    return untrained_sources(example(name), pace=Pace(3))
 
 
 def random_problem(folder, seed):

@@ -10,6 +10,7 @@ from support import ROOT, cart, structure_of, uniform, untrained_sources
 from tools import lacking
 from variants import COMBINED, FEATURES, speed
 
+from certmpc.advance import Pace
 from certmpc.backup import backup_of
 from certmpc.backup.daqp import Daqp
 from certmpc.backup.daqp.library import DownloadError
@@ -33,7 +34,7 @@ def every_text(folder):
     """Of each policy and each backup, for each feature that it suits."""
     yield from untrained_sources(cart(folder, name=NAME), "plain").values()
     everything = cart(folder, name=NAME, **COMBINED)
-    yield from controller_sources(Checker(everything), structure_of(everything, "learned")).values()
+    yield from controller_sources(Checker(everything), structure_of(everything, "learned"), pace=Pace(2)).values()
     standstill = {"states": {name: {"range": [0, 1], "bounds": [0, 3]} for name in ("x", "v")}}
     backups = every_backup()
     for changes in (COMBINED, standstill, speed(soft=10), *FEATURES.values()):
@@ -41,7 +42,7 @@ def every_text(folder):
         checker = Checker(problem)
         for policy in fitting_policies(problem):
             structure = replace(structure_of(problem, policy.name, "network"), refinements=2)
-            yield from controller_sources(checker, structure).values()
+            yield from controller_sources(checker, structure, pace=Pace(2)).values()
         for backup in (backup for backup in backups if not backup.objection(problem)):
             with suppress(DownloadError):
                 yield from (text for file, text in backup.sources(checker).items() if file.endswith((".c", ".h")))
@@ -54,7 +55,7 @@ def test_no_private_identifier_ends_like_a_prefixed_one(tmp_path):
     lower, upper = (
         {word[len(NAME) :] for word in words if word.startswith(f"{name}_")} for name in (NAME, NAME.upper())
     )
-    assert {"_limit", "_step", "_propose", "_primal_network"} <= lower
+    assert {"_limit", "_step", "_advance", "_memory", "_propose", "_primal_network"} <= lower
     assert "_CERTIFIED" in upper
     clashes = {
         word

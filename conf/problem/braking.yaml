@@ -1,0 +1,3 @@
+file: problems/braking.yaml
+scenarios: null
+log: null
