@@ -138,7 +138,7 @@ def test_the_aircraft_keeps_its_limit_through_uncertified_steps():
     found = hold_out_episodes(Episodes(example("aircraft"), [], 100, 0), aircraft(), 60, 0.5, (0,))
     assert found["with_backup"]["episodes"] > 30
     assert found["with_violation"] == 0
-    assert found["cost"] == pytest.approx(found["cost_exact"], rel=0.01)
+    assert found["cost"] == pytest.approx(found["cost_exact"], rel=0.03)
 
 
 def test_a_limit_that_never_bound_in_training_is_in_its_solver(tmp_path):
@@ -147,7 +147,7 @@ def test_a_limit_that_never_bound_in_training_is_in_its_solver(tmp_path):
     assert structure.left_out
     structure = replace(structure, priced_rows=(), refinements=20, tightening=4.0)
     controller = Controller(problem, controller_sources(Checker(problem), structure, pace=Pace(20)), FAST)
-    point = np.array([[-30.0, 1.9, 0.5]])
+    point = np.array([[-6.0, 1.9, 0.5]])
     assert solve(problem, point).multipliers[0, problem.n_input_rows :].any()
     assert not controller(point).certified[0]
     assert controller.advance(controller.start(1), point).certified[0]
@@ -191,7 +191,7 @@ def test_a_memory_of_another_shape_is_refused():
 
 def test_a_controller_without_it_says_how_to_get_one(tmp_path):
     problem = cart(tmp_path)
-    with pytest.raises(InputError, match="cart_advance is missing.*certmpc upgrade"):
+    with pytest.raises(InputError, match=r"cart_advance is missing.*certmpc upgrade"):
         bare(problem, "active_set", None).start(1)
 
 

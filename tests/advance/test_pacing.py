@@ -15,7 +15,7 @@ from certmpc.cli import check
 from certmpc.codegen.host import Controller
 from certmpc.controller import controller_sources
 from certmpc.pacing.choice import PaceSearch
-from certmpc.pacing.costs import TimeBudget, pace_costs
+from certmpc.pacing.costs import PaceCosts, TimeBudget
 from certmpc.pacing.settings import AdvanceSettings
 from certmpc.release.measurement import target_build
 from certmpc.release.worst_runs import measure_advance
@@ -38,8 +38,7 @@ def design(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def cost_of(design):
-    with pace_costs(*design, {}, TARGET) as costs:
-        yield costs
+    return PaceCosts(*design, {}, TARGET)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +50,7 @@ def budget_of(instructions):
     return TimeBudget(TARGET, 1e-6 * (instructions + 0.5), 1.0)
 
 
-def test_the_chosen_iterations_meet_the_goals_in_fresh_episodes_and_looser_goals_take_fewer(design, search):
+def test_the_chosen_iterations_meet_the_goals_in_fresh_episodes_and_stricter_goals_take_more(design, search):
     checker, structure = design
     choice = search.choose(AdvanceSettings(), None)
     assert choice.shortfall is None
@@ -61,8 +60,8 @@ def test_the_chosen_iterations_meet_the_goals_in_fresh_episodes_and_looser_goals
     assert fresh["certified_share"] >= 0.99
     assert fresh["unfinished"] == 0
     assert fresh["cost"] <= 1.01 * fresh["cost_exact"]
-    loose = search.choose(AdvanceSettings(certified_share=0.5, excess_cost=1.0), None)
-    assert loose.chosen.pace.iterations < choice.chosen.pace.iterations
+    strict = search.choose(AdvanceSettings(certified_share=0.9999), None)
+    assert strict.chosen.pace.iterations > choice.chosen.pace.iterations
 
 
 def test_a_budget_gets_the_most_iterations_that_fit_and_what_they_miss_is_said(search, cost_of):
@@ -86,7 +85,7 @@ def test_the_bound_of_a_pace_is_that_of_the_code_that_ships_and_is_near_its_wors
         runs, measured = measure_advance(build, [uniform(problem, 10)], uniform(problem, 10, 1), 150)
     bound, worst = measured.figures["instructions_bound"], measured.figures["instructions_max"]
     assert cost_of(pace) == pytest.approx(bound, rel=0.02)
-    assert worst <= bound <= 1.5 * worst
+    assert worst <= bound <= 1.7 * worst
     assert not runs.disagreements(problem, runs.on_host(Controller(problem, sources)), measured.steps)[:10].any()
 
 

@@ -26,8 +26,13 @@ class Pace:
         if self.start not in STARTS:
             raise InputError(f"start: '{self.start}' is not one of {', '.join(STARTS)}")
 
+    @property
+    def variables(self) -> dict[str, int]:
+        """For C that was made without a pace."""
+        return {"certmpc_iterations": self.iterations, "certmpc_starts_learned": int(self.start == STARTS[0])}
+
 
 def advance_sources(checker: Checker, structure: Structure, pace: Pace | None) -> dict[str, str]:
-    """The file that defines `NAME_improve`. Without a `pace`, it reads one from variables, for the host only."""
+    """The file that defines `NAME_improve`. Without a `pace`, it reads one from variables, for the search."""
     name = checker.problem.name
     return {f"{name}_improve.c": render("advance/improve.c", name, view=improve_view(checker, structure), pace=pace)}

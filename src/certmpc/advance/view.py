@@ -106,17 +106,23 @@ def _step(checker: Checker, is_used: Array, block: StraightLine) -> str:
         [Symbol(f"gains[{place}]") if used else 0.0 for place, used in zip(*row, strict=True)]
         for row in zip(places, is_used, strict=True)
     ]
-    block.store("law", block.apply("feedback", gain, [*z, *signals, 1.0]))
+    block.store("feedback", block.apply("by_state", [row[: form.nz] for row in gain], z))
+
+    def feedforward(own: StraightLine) -> Vector:
+        own.store("offset", own.apply("by_signals", [row[form.nz :] for row in gain], [*signals, 1.0]))
+        return []
+
+    block.either("feedforward", "k >= n_planned", feedforward, lambda _: [])
     unforced = block.apply("unforced", in_c(problem.dynamics), form.stacked(z, [0.0] * form.nu, nothing, signals=True))
 
     keeping = StraightLine(block.constants)
     for number, row in enumerate(form.path_rows):
         _keep(keeping, checker, form, row, number, form.stacked(z, [0.0] * form.nu, unforced, signals=True))
-    block.line("if (is_free != 0) {\n    follow_law(point, entry, last, is_given, law, offset, applied);")
+    block.line("if (is_free != 0) {\n    choose_inputs(point, entry, last, is_given, feedback, offset, applied);")
     if kept := keeping.text():
         block.line("    " + kept.replace("\n", "\n    "))
     block.line("}")
-    block.store("offset", [block.define(f"offset_{i}", f"applied[{i}] - law[{i}]") for i in range(form.nu)])
+    block.store("offset", [block.define(f"offset_{i}", f"applied[{i}] - feedback[{i}]") for i in range(form.nu)])
 
     u = [block.sum(f"u_{i}", [(Symbol(f"applied[{i}]"), 1.0), (-x, 1.0)]) for i, x in enumerate(origins)]
     following = block.apply("next", in_c(problem.dynamics), form.stacked(nothing, u, nothing, signals=False), unforced)

@@ -2,7 +2,7 @@
 
 import io
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
@@ -62,6 +62,15 @@ class Image:
     sources: tuple[Path, ...] = ()
     compiler: tuple[str, ...] = field(default=(), repr=False)
     library_symbols: tuple[str, ...] = ()
+
+    def rom_with(self, variables: Mapping[str, int]) -> MemoryRegion:
+        """With other values for some 32-bit constants, by their names."""
+        content = bytearray(self.rom.content)
+        for symbol in _symbols(ELFFile(io.BytesIO(self.elf))) if variables else ():
+            if symbol.name in variables:
+                place = symbol["st_value"] - self.rom.address
+                content[place : place + 4] = variables[symbol.name].to_bytes(4, "little", signed=True)
+        return MemoryRegion(self.rom.address, bytes(content))
 
     def function_at(self, address: int) -> str:
         names = (f.name for f in self.functions if f.address <= address < f.address + f.size)

@@ -4,14 +4,14 @@ import ctypes
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from itertools import takewhile
 from typing import Any
 
-from certmpc.advance import STARTS, Pace, advance_sources
+from certmpc.advance import STARTS, Pace
 from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller
-from certmpc.controller import controller_sources
 from certmpc.errors import CertmpcError
-from certmpc.pacing.costs import TimeBudget, fewest_iterations
+from certmpc.pacing.costs import TimeBudget, fewest_iterations, paced_sources
 from certmpc.pacing.settings import AdvanceSettings
 from certmpc.policy import policy_of
 from certmpc.policy.protocol import Resumes
@@ -67,7 +67,7 @@ class PaceSearch:
         seed: tuple[int, ...],
         cost_of: Callable[[Pace], int | None],
     ) -> None:
-        sources = controller_sources(checker, structure, pace=Pace(1)) | advance_sources(checker, structure, None)
+        sources = paced_sources(checker, structure)
         self._firmware = Firmware(Controller(checker.problem, sources | dict(networks)), sources, advances=True)
         self._cost_of = cost_of
         self._t_max = checker.problem.t_max
@@ -134,7 +134,7 @@ class PaceSearch:
         options = []
         for start in self._starts:
             paces = [Pace(count, start) for count in range(self._ladder[0], 2 * wanted.iterations + 2)]
-            options += [pace for pace in paces if self._fits(pace, budget)][-1:]
+            options += list(takewhile(lambda pace: self._fits(pace, budget), paces))[-1:]
         if not options:
             least = min(self._cost_of(Pace(self._ladder[0], start)) or 0 for start in self._starts)
             raise CertmpcError(f"budgets.time_share: {budget.shortfall(least)}")
@@ -152,8 +152,8 @@ class PaceSearch:
     def _trial(self, pace: Pace, episodes: EpisodeSet) -> PaceTrial:
         if (pace, episodes.count) not in self._trials:
             library = self._firmware.controller.library
-            ctypes.c_int.in_dll(library, "certmpc_probe_iterations").value = pace.iterations
-            ctypes.c_int.in_dll(library, "certmpc_probe_starts_learned").value = pace.start == STARTS[0]
+            for name, value in pace.variables.items():
+                ctypes.c_int.in_dll(library, name).value = value
             found = episodes.run(self._firmware, beta=0.5, distances=False)
             figures = found["certified_share"], excess_cost(found, self._t_max), found["unfinished"]
             self._trials[pace, episodes.count] = PaceTrial(pace, episodes.count, *figures, self._cost_of(pace))

@@ -1,16 +1,16 @@
 """The instructions that `NAME_advance` can take at a pace, by the static bound, and those that the budget allows."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from certmpc import ecu
 from certmpc.advance import Pace, advance_sources
 from certmpc.budgets import Budgets
 from certmpc.checker.sources import Checker
-from certmpc.codegen.sources import compilable, needs_libm, write_sources
+from certmpc.codegen.sources import compilable, needs_libm
 from certmpc.controller import controller_sources
+from certmpc.ecu.bound.search import Analysis
 from certmpc.model.problem import Problem
 from certmpc.pacing.observer_cost import observer_bound
 from certmpc.pacing.settings import ADVANCE
@@ -54,49 +54,31 @@ def time_budget(problem: Problem, target: ecu.Target, entry: str, budgets: Budge
 
 
 class PaceCosts:
-    """Each bound includes the observer's. It is linear in the iterations, so two builds give all of one start."""
+    """The static bound at any pace, with the observer's. `networks` are the files of the compiled networks."""
 
-    def __init__(
-        self, checker: Checker, structure: Structure, builder: ecu.ImageBuilder, files: list[Path], observer: int
-    ) -> None:
-        self._checker = checker
-        self._structure = structure
-        self._builder = builder
-        self._files = files
-        self._observer = observer
+    def __init__(self, checker: Checker, structure: Structure, networks: Mapping[str, str], target: ecu.Target) -> None:
+        sources = paced_sources(checker, structure) | dict(networks)
+        toolchain = ecu.find_toolchain(target, needs_libm(sources))
         self._bounds: dict[Pace, int] = {}
+        self._analysis: Analysis | None = None
+        with ecu.image_builder(toolchain, ["-DCERTMPC_PACE_IN_ROM"]) as builder, compilable(sources) as files:
+            analysis = Analysis(builder.link(files, f"{checker.problem.name}_advance"))
+            with suppress(ecu.UnboundedError):
+                self._observer = observer_bound(checker.problem, sources, toolchain).instructions
+                analysis.bound()  # it reads the loops' comments now, while the files are there
+                self._analysis = analysis
 
     def __call__(self, pace: Pace) -> int | None:
         """None if the code has no static bound."""
-        first = fewest_iterations(self._checker.problem, self._structure)
-        with suppress(ecu.UnboundedError):
-            if pace.iterations <= first + 1:
-                return self._bound(pace)
-            low, high = (self._bound(replace(pace, iterations=count)) for count in (first, first + 1))
-            return low + (high - low) * (pace.iterations - first)
-        return None
-
-    def _bound(self, pace: Pace) -> int:
-        if pace not in self._bounds:
-            name, folder = self._checker.problem.name, self._builder.folder / f"{pace.start}{pace.iterations}"
-            headers = {path.name: path.read_text("utf-8") for path in self._files[0].parent.glob("*.h")}
-            (own,) = write_sources(headers | advance_sources(self._checker, self._structure, pace), folder)
-            files = [own, *(path for path in self._files if path.name != own.name)]
-            image = self._builder.link(files, f"{name}_advance")
-            self._bounds[pace] = ecu.static_bound(image).instructions + self._observer
-        return self._bounds[pace]
+        if self._analysis and pace not in self._bounds:
+            with suppress(ecu.UnboundedError):
+                self._bounds[pace] = self._analysis.bound(**pace.variables).instructions + self._observer
+        return self._bounds.get(pace)
 
 
-@contextmanager
-def pace_costs(
-    checker: Checker, structure: Structure, networks: Mapping[str, str], target: ecu.Target
-) -> Iterator[PaceCosts]:
-    """`networks` are the files of the compiled networks."""
-    sources = controller_sources(checker, structure, pace=Pace(1)) | dict(networks)
-    toolchain = ecu.find_toolchain(target, needs_libm(sources))
-    observer = observer_bound(checker.problem, sources, toolchain).instructions
-    with ecu.image_builder(toolchain) as builder, compilable(sources) as files:
-        yield PaceCosts(checker, structure, builder, files, observer)
+def paced_sources(checker: Checker, structure: Structure) -> dict[str, str]:
+    """A controller whose pace is in `Pace.variables`. It lacks the networks, and has the simplest backup."""
+    return controller_sources(checker, structure, pace=Pace(1)) | advance_sources(checker, structure, None)
 
 
 def why_nothing_fits(examples: Examples, budget: TimeBudget, plan: str = "auto", dual: str = "auto") -> str | None:
@@ -109,8 +91,8 @@ def why_nothing_fits(examples: Examples, budget: TimeBudget, plan: str = "auto",
     structure = policy.structure(few, dual)
     if policy.starts_from_network:
         structure = replace(structure, priced_rows=(), price_scales=())
-    with pace_costs(Checker(problem), structure, _empty_networks(problem, structure), budget.target) as cost_of:
-        least = cost_of(Pace(fewest_iterations(problem, structure), "memory"))
+    cost_of = PaceCosts(Checker(problem), structure, _empty_networks(problem, structure), budget.target)
+    least = cost_of(Pace(fewest_iterations(problem, structure), "memory"))
     return budget.shortfall(least) if least and least > budget.instructions else None
 
 

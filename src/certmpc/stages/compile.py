@@ -16,7 +16,7 @@ from certmpc.controller.probe import Probe
 from certmpc.data.shards import DataSet
 from certmpc.files import check_format, read_json, staged_folder, write_bytes, write_json
 from certmpc.pacing.choice import PaceChoice, PaceSearch
-from certmpc.pacing.costs import pace_costs, time_budget
+from certmpc.pacing.costs import PaceCosts, time_budget
 from certmpc.pacing.plot import plot_paces
 from certmpc.pacing.settings import ADVANCE
 from certmpc.policy.networks import load_network
@@ -72,6 +72,6 @@ def _choose_pace(project: Project, checker: Checker, structure: Structure, netwo
     params, target = project.params, project.build("target")
     episodes = episodes_of(checker.problem, project.context, params.episodes, kicked=True)
     count = -(-params.episodes.held_out // 2)
-    with pace_costs(checker, structure, networks, target) as cost_of:
-        search = PaceSearch(checker, structure, networks, episodes, count, (params.seed, _SEED), cost_of)
-        return search.choose(params.advance, time_budget(checker.problem, target, params.entry, params.budgets))
+    cost_of = PaceCosts(checker, structure, networks, target)
+    search = PaceSearch(checker, structure, networks, episodes, count, (params.seed, _SEED), cost_of)
+    return search.choose(params.advance, time_budget(checker.problem, target, params.entry, params.budgets))

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 from certmpc.ecu.bound.operations import CONDITION, Compute, UnboundedError, Values, assign
 from certmpc.ecu.bound.routine import BasicBlock, MachineCode, Routine, runs_of
 from certmpc.ecu.emulator import INPUT, MEMORY, OUTPUT, STACK_TOP
-from certmpc.ecu.image import Image
+from certmpc.ecu.image import Image, MemoryRegion
 
 STATE_LIMIT = 2_000_000
 
@@ -42,19 +42,33 @@ def static_bound(image: Image, state_limit: int = STATE_LIMIT) -> Bound:
 
     The comments on loops whose limit depends on data are read from `image.sources`, which must still exist.
     """
-    program = MachineCode(image)
-    entry = program.routine(image.entry.address)
-    known: Values = {program.isa.stack_pointer: STACK_TOP}
-    known.update(zip(program.isa.arguments, (INPUT, OUTPUT, MEMORY), strict=True))  # any distinct addresses do
-    longest = _Search(program, state_limit).longest(entry, tuple(map(known.get, entry.inputs)))
-    if longest == -inf:
-        raise UnboundedError(f"no path through {image.entry.name} keeps to the 'at most' comments")
-    return Bound(int(longest), entry.stack_bytes + (1 + entry.calls) * program.isa.call_bytes)
+    return Analysis(image, state_limit).bound()
+
+
+class Analysis:
+    """The same for any values of the image's `const volatile int` variables, with its code decoded once."""
+
+    def __init__(self, image: Image, state_limit: int = STATE_LIMIT) -> None:
+        self._image = image
+        self._program = MachineCode(image)
+        self._state_limit = state_limit
+
+    def bound(self, **variables: int) -> Bound:
+        image, program = self._image, self._program
+        entry = program.routine(image.entry.address)
+        known: Values = {program.isa.stack_pointer: STACK_TOP}
+        known.update(zip(program.isa.arguments, (INPUT, OUTPUT, MEMORY), strict=True))  # any distinct addresses do
+        search = _Search(program, image.rom_with(variables), self._state_limit)
+        longest = search.longest(entry, tuple(map(known.get, entry.inputs)))
+        if longest == -inf:
+            raise UnboundedError(f"no path through {image.entry.name} keeps to the 'at most' comments")
+        return Bound(int(longest), entry.stack_bytes + (1 + entry.calls) * program.isa.call_bytes)
 
 
 class _Search:
-    def __init__(self, program: MachineCode, state_limit: int) -> None:
+    def __init__(self, program: MachineCode, rom: MemoryRegion, state_limit: int) -> None:
         self._program = program
+        self._rom = rom
         self._state_limit = state_limit
         self._states = 0
         # Instructions from a state to the return; None while it is on the current path.
@@ -91,7 +105,7 @@ class _Search:
             raise UnboundedError(self._endless(block.last))
         values = {place: value for place, value in zip(block.inputs, state[1], strict=True) if value is not None}
         for assignment in block.assignments:
-            assign(assignment, values, self._program.image.rom)
+            assign(assignment, values, self._rom)
         cost: float = block.cost
         if block.call:
             cost += self.longest(block.call.callee, tuple(map(values.get, block.call.arguments)))
