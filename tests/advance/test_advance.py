@@ -142,7 +142,7 @@ def test_the_aircraft_keeps_its_limit_through_uncertified_steps():
 
 
 def test_a_limit_that_never_bound_in_training_is_in_its_solver(tmp_path):
-    problem = cart(tmp_path, horizon=8, **speed(range=[-0.1, 0.1], bounds=[-2, 2]))
+    problem = cart(tmp_path, horizon=8, **speed(range=[-0.1, 0.1], bounds=[-2, 2], tolerance=0.001))
     structure = structure_of(problem, "learned")
     assert structure.left_out
     structure = replace(structure, priced_rows=(), refinements=20, tightening=4.0)
