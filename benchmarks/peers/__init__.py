@@ -1,1 +1,1 @@
-"""The controller against DAQP, OSQP and itself without its network. See docs/benchmarks.md."""
+"""A bundle against DAQP, OSQP and QOCOGEN. See docs/benchmarks.md."""

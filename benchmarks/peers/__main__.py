@@ -2,72 +2,67 @@
 
 import argparse
 import sys
-from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
 from benchmarks.peers import page, tables
-from benchmarks.peers.cases import CASES, Case, bundle_for
-from benchmarks.peers.contest import Outcome, contest
+from benchmarks.peers.cases import CASES, bundle_in, trained_bundle
+from benchmarks.peers.contest import PEERS, contest
 from benchmarks.projects import ROOT
 from certmpc import ecu
 from certmpc.errors import CertmpcError
-from certmpc.files import fingerprint, read_json, write_json, write_text
+from certmpc.files import write_text
 from certmpc.project import instantiate
 
 _OUTPUT = ROOT / "build" / "bench"
 
 
-def measure(case: Case, bundles: Path | None, toolchain: ecu.Toolchain, results: Path) -> str:
-    """Says what became of it. A case that another process has taken is left to that one."""
-    lock = FileLock(results / f"{case.name}.lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        return "another process is measuring it"
-    try:
-        if (bundle := bundle_for(case, bundles)) is None:
-            return f"left out, as {bundles} has no bundle for it"
-        write_json(results / f"{case.name}.json", asdict(contest(case, bundle, toolchain, results / "parts")))
-        return "measured"
-    finally:
-        lock.release()
-
-
-def main() -> None:
-    names = [case.name for case in CASES]
+def parse() -> argparse.Namespace:
+    cases, peers = [case.name for case in CASES], [name.lower() for name in PEERS]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description="Compare certmpc with its peers.")
     parser.add_argument(
-        "--bundles", type=Path, metavar="DIR", help="take DIR/CASE, a bundle or a project, and train nothing"
+        "--bundles",
+        type=Path,
+        metavar="DIR",
+        help="take DIR/CASE or DIR/CASE-HASH, a bundle or a project; skip the cases without one, and train nothing",
     )
-    parser.add_argument("--cases", nargs="*", choices=names, default=names, help="measure only these, or none")
-    parser.add_argument("--docs", action="store_true", help="put every case's latest results into the docs")
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases, help="measure only these")
+    parser.add_argument("--peers", nargs="+", type=str.lower, choices=peers, default=peers, help="run only these")
+    parser.add_argument("--docs", action="store_true", help="replace the figures in the docs by those of this run")
     arguments = parser.parse_args()
     if arguments.bundles and not arguments.bundles.is_dir():
         parser.error(f"--bundles: {arguments.bundles} is not a folder")
+    if missing := [name for name in arguments.peers if find_spec(name) is None]:
+        parser.error(f"--peers: not installed: {', '.join(missing)}; `make bench` installs every peer")
+    return arguments
 
+
+def main() -> None:
+    arguments = parse()
+    peers = [name for name in PEERS if name.lower() in arguments.peers]
     target = instantiate(OmegaConf.load(ROOT / "conf" / "target" / "tc27x.yaml"), "conf/target/tc27x.yaml")
-    toolchain, failed = ecu.find_toolchain(target), []
-    results = _OUTPUT / fingerprint(toolchain.version, toolchain.flags, length=6)
-    results.mkdir(parents=True, exist_ok=True)
-    for case in (case for name in arguments.cases for case in CASES if case.name == name):
+    toolchain = ecu.find_toolchain(target)
+    outcomes, failed = [], []
+    for case in (case for case in CASES if case.name in arguments.cases):
         try:
-            print(f"{case.name}: {measure(case, arguments.bundles, toolchain, results)}", file=sys.stderr)
+            bundle = bundle_in(arguments.bundles, case) if arguments.bundles else trained_bundle(case)
+            if bundle is None:
+                print(f"{case.name}: skipped, as {arguments.bundles} has no bundle for it", file=sys.stderr)
+            else:
+                outcomes.append(contest(case, bundle, peers, toolchain, _OUTPUT / "parts"))
         except CertmpcError as error:
             print(f"{case.name}: {error}", file=sys.stderr)
             failed.append(case.name)
+    if not outcomes:
+        raise CertmpcError("no case was measured, so nothing is written")
 
-    files = {name: results / f"{name}.json" for name in names}
-    if missing := [name for name, file in files.items() if not file.exists()]:
-        print(f"not measured yet: {', '.join(missing)}", file=sys.stderr)
-    outcomes = [Outcome.from_json(read_json(file)) for name, file in files.items() if name not in missing]
-    blocks = tables.blocks(outcomes, toolchain)
+    blocks = tables.blocks(outcomes, peers, toolchain)
     write_text(_OUTPUT / "tables.md", "\n".join(f"## {name.capitalize()}\n\n{text}" for name, text in blocks.items()))
-    print(f"{blocks['summary']}\nEvery figure is in {_OUTPUT / 'tables.md'}")
+    print(f"{blocks['summary']}\n{blocks['controller']}\nEvery figure is in {_OUTPUT / 'tables.md'}")
     if arguments.docs:
-        page.refresh(blocks, outcomes)
+        page.refresh(ROOT / "docs" / "benchmarks.md", blocks, outcomes, peers)
     if failed:
         raise CertmpcError(f"could not measure {', '.join(failed)}")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from omegaconf import OmegaConf
 
-from benchmarks.peers.cases import Points
+from benchmarks.peers.workload import Points
 from benchmarks.projects import ROOT
 from certmpc import Bundle
 from certmpc.codegen.host import Steps
@@ -30,6 +30,9 @@ class Accuracy:
     def meets(self, demand: "Accuracy") -> bool:
         return self.mean <= demand.mean and self.missed_share <= demand.missed_share
 
+    def eased_to(self, other: "Accuracy") -> "Accuracy":
+        return Accuracy(max(self.mean, other.mean), self.worst, max(self.missed_share, other.missed_share))
+
 
 def accuracy(problem: Problem, data: Points, steps: Steps) -> Accuracy:
     rows, answered = problem.rows, steps.certified & np.isfinite(steps.plan).all(axis=1)
@@ -45,8 +48,8 @@ def accuracy(problem: Problem, data: Points, steps: Steps) -> Accuracy:
 
 
 def demand_of(bundle: Bundle, data: Points) -> Accuracy:
-    """What the controller achieves, or what the pipeline asks of it, whichever is easier for a peer."""
+    """What `NAME_step` achieves, or what the pipeline asks of it, whichever is easier for a peer."""
     problem, goals = bundle.problem, OmegaConf.load(ROOT / "conf" / "sweep" / "default.yaml").goals
-    own = accuracy(problem, data, bundle(data.points))
-    mean = max(own.mean, goals.suboptimality_share * problem.t_max)
-    return Accuracy(mean, problem.t_max, max(own.missed_share, bundle.manifest["certificate"]["epsilon"]))
+    epsilon = bundle.manifest["certificate"]["epsilon"]
+    asked = Accuracy(goals.suboptimality_share * problem.t_max, problem.t_max, epsilon)
+    return asked.eased_to(accuracy(problem, data, bundle(data.points)))

@@ -24,7 +24,7 @@ _SOFT = 8  # DAQP's flag for a soft row
 
 
 def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[Entrant], list[Entrant]]:
-    """For uniform points, and for the closed loop.
+    """For uniform points and for episodes alike.
 
     The lean set-up is the cheaper where all matrices change or none does. DAQP's own can also keep some of them.
     """
@@ -32,24 +32,20 @@ def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[
     if np.any((rows.linear > 0) & (rows.quadratic == 0)):
         raise NoFigureError("not set up: a penalty without a quadratic part")
 
-    def tuned(setup: Callable[..., Entrant]) -> tuple[Entrant, Entrant]:
+    def tuned(setup: Callable[..., Entrant]) -> Entrant:
         tunable = setup(problem, model, 1.0, tunable=True).controller
         tolerance = Search(tunable, task, [unit * tolerance for tolerance in _TOLERANCES]).best().knobs[0] / unit
-        return setup(problem, model, tolerance), setup(problem, model, tolerance, warm=True)
+        return setup(problem, model, tolerance)
 
-    uniform, loop = [], []
+    chosen = []
     if has_lean := not rows.linear.any() and not (problem.affine and problem.n_moves < problem.horizon):
-        cold, warm = tuned(_lean)
-        uniform, loop = [cold], [warm, cold]
+        chosen.append(tuned(_lean))
     if not (has_lean and (problem.affine or problem.hessian_scheduled)):
-        cold, warm = tuned(_with_own_setup)
-        uniform, loop = [*uniform, cold], [*loop, cold, *[warm] * (not problem.scheduled)]
-    return uniform, loop
+        chosen.append(tuned(_with_own_setup))
+    return chosen, chosen
 
 
-def _lean(
-    problem: Problem, model: dict[str, str], tolerance: float, warm: bool = False, tunable: bool = False
-) -> Entrant:
+def _lean(problem: Problem, model: dict[str, str], tolerance: float, tunable: bool = False) -> Entrant:
     """DAQP's iterations, on the problem as the firmware's backup poses it: here over moves, with limits that vary."""
     view, rows, n = ldp_view(problem, _ITERATIONS, tolerance), len(problem.rows), problem.n_free
     view = replace(view, general=rows > n, tallest="N_GENERAL" if rows > 2 * n else "N_FREE")
@@ -59,14 +55,12 @@ def _lean(
         ldp = re.sub(r"const (?=float (lower|upper)\[)", "", ldp)
     if tunable:
         ldp = ldp.replace("const DAQPSettings settings", "DAQPSettings settings")
-    step = render("daqp.c", problem, ldp=ldp, warm=warm, tunable=tunable)
+    step = render("daqp.c", problem, ldp=ldp, tunable=tunable)
     sources = model | daqp.daqp_sources(problem.name, bool(problem.rows.soft.any())) | {"peer.c": step}
-    return Entrant(f"DAQP, {'warm' if warm else 'cold'}", f"tolerance {tolerance:g}", problem, sources, warm)
+    return Entrant("DAQP", f"tolerance {tolerance:g}", problem, sources)
 
 
-def _with_own_setup(
-    problem: Problem, model: dict[str, str], tolerance: float, warm: bool = False, tunable: bool = False
-) -> Entrant:
+def _with_own_setup(problem: Problem, model: dict[str, str], tolerance: float, tunable: bool = False) -> Entrant:
     """DAQP's own code factorises the Hessian and forms the least-distance problem, as far as they change."""
     library = daqp.joined(
         daqp.distribution(), [*daqp.HEADERS, "eq_elim.h", "presolve.h", "utils.h", *daqp.UNITS, "utils.c"]
@@ -84,8 +78,7 @@ def _with_own_setup(
         hessian=qp.hessian[0],
         normals=qp.normals[0, problem.n_free :],
         settings=tolerances(problem, tolerance),
-        warm=warm,
         tunable=tunable,
     )
-    label = f"DAQP, {'warm' if warm else 'cold'}, its own set-up"
-    return Entrant(label, f"tolerance {tolerance:g}", problem, model | {"peer.c": step}, warm, sets_up=True)
+    sources = model | {"peer.c": step}
+    return Entrant("DAQP, its own set-up", f"tolerance {tolerance:g}", problem, sources, sets_up=True)

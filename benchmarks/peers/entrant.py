@@ -1,4 +1,4 @@
-"""What is measured: C behind the controller's interface."""
+"""A peer as it is measured: C behind the controller's interface."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,9 @@ import jinja2
 from benchmarks.peers.building import on_host
 from benchmarks.peers.input_limits import limit_values, varying_rows
 from certmpc import Bundle
-from certmpc.backup import Backup
-from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import read_sources
-from certmpc.controller import controller_sources
 from certmpc.ctext import syntax
-from certmpc.policy.structure import Structure
 from certmpc.problem import Problem
 from certmpc.solvers.condensing import condensing_sources, row_origins
 
@@ -30,17 +26,17 @@ _TEMPLATES.filters |= {"literal": syntax.literal, "table": syntax.table}
 
 @dataclass(frozen=True)
 class Entrant:
-    """`sources` define `NAME_step`. `setting` says what was chosen for it.
+    """`sources` define `NAME_advance`, which starts cold after a reset, and `NAME_step`, which always does.
 
-    A step of one that is `warm` depends on the step before. The first call of one that `sets_up` also does what
-    firmware would do at power-on, and is not counted.
+    `setting` says what was chosen for it. The first call of one that `sets_up` also does what firmware would do at
+    power-on, and is not counted.
     """
 
     label: str
     setting: str
     problem: Problem
     sources: dict[str, str]
-    warm: bool = False
+    has_warm_start: bool = True
     sets_up: bool = False
 
     @cached_property
@@ -55,18 +51,8 @@ def render(template: str, problem: Problem, **context: object) -> str:
     return _TEMPLATES.get_template(f"{template}.j2").render(names | context)
 
 
-def structure_of(bundle: Bundle) -> Structure:
-    return Structure.from_json(bundle.manifest["policy"]["structure"])
-
-
-def rebuilt(bundle: Bundle, checker: Checker, backup: Backup | None = None) -> dict[str, str]:
-    """The bundle's policy and networks, with LQR as the backup unless another is given."""
-    networks = {file: text for file, text in read_sources(bundle.folder).items() if file.endswith("_network.c")}
-    return networks | controller_sources(checker, structure_of(bundle), backup)
-
-
-def model_sources(checker: Checker) -> dict[str, str]:
+def model_sources(bundle: Bundle) -> dict[str, str]:
     """The controller's own C for reading a point, scheduling and condensing, which every peer is given."""
-    trusted, name = checker.sources(), checker.problem.name
-    reading = {name + part: trusted[name + part] for part in (".h", "_internal.h", "_model.c")}
-    return reading | condensing_sources(checker.problem)
+    shipped, name = read_sources(bundle.folder), bundle.name
+    reading = {name + part: shipped[name + part] for part in (".h", "_internal.h", "_model.c")}
+    return reading | condensing_sources(bundle.problem)

@@ -1,4 +1,4 @@
-"""An entrant's cost on the emulated target, and its accuracy."""
+"""A peer's cost on the emulated target, and its accuracy."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,23 +7,23 @@ import numpy as np
 
 from benchmarks.peers.accuracy import Accuracy, accuracy
 from benchmarks.peers.building import image_of
-from benchmarks.peers.cases import Points
 from benchmarks.peers.entrant import Entrant
-from benchmarks.peers.limits import SAMPLE_INSTRUCTIONS, STEP_INSTRUCTIONS, NoFigureError
+from benchmarks.peers.limits import MEAN_STEPS, STEP_INSTRUCTIONS, WORST_STEPS, NoFigureError, affordable
+from benchmarks.peers.workload import Workload
 from certmpc import ecu
 from certmpc.arrays import Array
-from certmpc.codegen.host import Steps, result_floats
+from certmpc.codegen.host import Steps, memory_floats, result_floats
 from certmpc.errors import CertmpcError
 
-_FEWEST = 3  # points for a mean
+_LEAD_IN = 2  # steps of its episode that are emulated before a warm one, and not counted
 
 
 @dataclass(frozen=True)
 class Figures:
-    """The mean is over `emulated` points, of which the target's own arithmetic missed `missed_on_target`.
+    """Over the steps that have a plan. The mean is over `emulated` of them, of which the target's own arithmetic
+    missed `missed_on_target`. `accuracy` and `iterations_max` are over all, on the host.
 
-    `instructions_max` is None beyond the limit of a step. `ram_bytes` is the variables and the stack.
-    `accuracy` is over all points, on the host.
+    If it was `cut_off` at the limit of a step, its worst is above `instructions_max`. `ram_bytes` includes the stack.
     """
 
     label: str
@@ -31,7 +31,9 @@ class Figures:
     emulated: int
     missed_on_target: int
     instructions_mean: float
-    instructions_max: int | None
+    instructions_max: int
+    cut_off: bool
+    iterations_max: int
     rom_bytes: int
     ram_bytes: int
     accuracy: Accuracy
@@ -49,78 +51,88 @@ def result_from_json(fields: dict[str, Any]) -> Figures | Absence:
     return Figures(**fields | {"accuracy": Accuracy(**fields["accuracy"])})
 
 
+def evenly_spaced(order: Array, count: int) -> Array:
+    """At most `count` of its entries, each from the middle of an equal part."""
+    count = min(count, len(order))
+    return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+
+
+def calls_for(chosen: Array, resets: Array) -> tuple[Array, Array]:
+    """The steps to emulate, so that each chosen one has its lead-in, and which of them come after a reset."""
+    starts = np.flatnonzero(resets)
+    first = starts[np.searchsorted(starts, chosen, side="right") - 1]
+    calls = np.unique([np.maximum(chosen - back, first) for back in range(_LEAD_IN + 1)])
+    return calls, resets[calls] | (np.diff(calls, prepend=-2) > 1)
+
+
 class Bench:
-    """Builds each entrant once, with one toolchain."""
+    """Builds each peer once, with one toolchain."""
 
     def __init__(self, toolchain: ecu.Toolchain) -> None:
         self.toolchain = toolchain
         self._images: dict[tuple[str, ...], ecu.Image] = {}
 
-    def measure_controller(self, entrant: Entrant, data: Points, emulated: int, hardest: Array) -> Figures:
-        """The first `emulated` points give the mean. The `hardest` are other points, which count for the worst."""
-        image, first = self._image(entrant, peer=False), np.arange(min(emulated, len(data)))
-        worst = self._run(entrant, image, hardest, np.arange(len(hardest))).instructions.max(initial=0)
-        return self._figures(entrant, image, data, first, entrant.controller(data.points), int(worst))
+    def measure(self, entrant: Entrant, work: Workload, warm: bool) -> Figures | Absence:
+        """All steps run on the host. Those for the mean are evenly spaced in the order of their iterations there,
+        and those with the most iterations count for the worst: of both, as many as can be afforded."""
+        problem, label = entrant.problem, f"{entrant.label}, {'warm' if warm else 'cold'}"
+        steps = work.runs.on_host(entrant.controller) if warm else entrant.controller(work.runs.points)
+        resets = work.runs.resets if warm else np.ones(len(work), dtype=bool)
+        iterations = np.where(steps.gap >= 0, steps.gap, 0.0)  # a peer leaves it unwritten at a bad input
+        order = work.feasible[np.argsort(iterations[work.feasible], kind="stable")]
+        usual = min(np.searchsorted(iterations[order], iterations[order].mean()), len(order) - 1)
 
-    def measure_peer(self, entrant: Entrant, data: Points) -> Figures | Absence:
-        """All points run on the host. Those for the mean are evenly spaced in the order of their iterations there,
-        and as many as can be afforded. The point with the most iterations counts for the worst."""
-        steps = entrant.controller(data.points)
-        order = np.argsort(steps.gap, kind="stable")
-        usual = order[min(np.searchsorted(steps.gap[order], steps.gap.mean()), len(order) - 1)]
+        def run(chosen: Array) -> tuple[ecu.Execution, int]:
+            return self._run(entrant, work.runs.points, resets, chosen, order[0])
+
         try:
-            image = self._image(entrant, peer=True)
-            pilot = self._calls(entrant, image, data.points, np.array([usual]))[0].instructions[int(entrant.sets_up) :]
-            all_fit = pilot[-1] * len(data) <= SAMPLE_INSTRUCTIONS
-            count = len(data) if all_fit else min(max(SAMPLE_INSTRUCTIONS // int(pilot.sum()), _FEWEST), len(data))
-            chosen = np.sort(order[((np.arange(count) + 0.5) * len(data) / count).astype(int)])
-            worst: int | None = 0
-            if order[-1] not in chosen:
-                try:
-                    worst = int(self._run(entrant, image, data.points, order[-1:]).instructions[0])
-                except NoFigureError:
-                    worst = None
-            return self._figures(entrant, image, data, chosen, steps, worst)
+            _, spent = run(order[[usual]])
+            sample = evenly_spaced(order, affordable(spent, MEAN_STEPS))
+            typical, _ = run(sample)
         except NoFigureError as error:
-            return Absence(entrant.label, str(error))
-
-    def _figures(
-        self, entrant: Entrant, image: ecu.Image, data: Points, chosen: Array, on_host: Steps, worst: int | None
-    ) -> Figures:
-        problem, run = entrant.problem, self._run(entrant, image, data.points, chosen)
-        on_target = accuracy(problem, data[chosen], Steps.unpack(problem, run.status, run.results))
+            return Absence(label, str(error))
+        try:
+            _, spent = run(order[-1:])
+            hardest, _ = run(order[-affordable(spent, WORST_STEPS) :])
+        except NoFigureError:
+            hardest = None
+        runs = [typical, hardest] if hardest else [typical]
+        on_target = accuracy(problem, work.at(sample), Steps.unpack(problem, typical.status, typical.results))
+        image = self._image(entrant)
         return Figures(
-            entrant.label,
-            entrant.setting,
-            len(chosen),
-            round(on_target.missed_share * len(chosen)),
-            float(run.instructions.mean()),
-            None if worst is None else max(worst, int(run.instructions.max())),
-            image.rom_bytes,
-            image.ram_bytes + run.stack_bytes,
-            accuracy(problem, data, on_host),
+            label=label,
+            setting=entrant.setting,
+            emulated=len(sample),
+            missed_on_target=round(on_target.missed_share * len(sample)),
+            instructions_mean=float(typical.instructions.mean()),
+            instructions_max=max(int(own.instructions.max()) for own in runs) if hardest else STEP_INSTRUCTIONS,
+            cut_off=hardest is None,
+            iterations_max=int(iterations[order[-1]]),
+            rom_bytes=image.rom_bytes,
+            ram_bytes=image.ram_bytes + max(own.stack_bytes for own in runs),
+            accuracy=accuracy(problem, work.at(work.feasible), steps[work.feasible]),
         )
 
-    def _image(self, entrant: Entrant, peer: bool) -> ecu.Image:
+    def _image(self, entrant: Entrant) -> ecu.Image:
         key = tuple(entrant.sources.values())
         if key not in self._images:
-            self._images[key] = image_of(self.toolchain, entrant.sources, f"{entrant.problem.name}_step", peer)
+            self._images[key] = image_of(self.toolchain, entrant.sources, f"{entrant.problem.name}_advance", peer=True)
         return self._images[key]
 
-    def _run(self, entrant: Entrant, image: ecu.Image, points: Array, chosen: Array) -> ecu.Execution:
-        run, counted = self._calls(entrant, image, points, chosen)
-        fields = (values[counted] for values in (run.status, run.results, run.instructions))
-        return ecu.Execution(*fields, run.stack_bytes, run.visits)
-
-    @staticmethod
-    def _calls(entrant: Entrant, image: ecu.Image, points: Array, chosen: Array) -> tuple[ecu.Execution, Array]:
-        """Runs the `chosen` points, each after its predecessor if the entrant is warm. Also says where they are."""
-        calls = np.union1d(chosen, np.maximum(chosen - 1, 0)) if entrant.warm else chosen
-        counted = np.searchsorted(calls, chosen) + entrant.sets_up
-        calls = np.concatenate([calls[: int(entrant.sets_up)], calls])
+    def _run(
+        self, entrant: Entrant, points: Array, resets: Array, chosen: Array, easiest: int
+    ) -> tuple[ecu.Execution, int]:
+        """The `chosen` steps, and the instructions of those and their lead-ins. A peer sets up at the `easiest`."""
+        problem, skipped = entrant.problem, int(entrant.sets_up)
+        calls, after_reset = calls_for(chosen, resets)
+        counted = np.searchsorted(calls, chosen) + skipped
+        memories = [np.zeros(memory_floats(problem)) if reset else None for reset in [*[True] * skipped, *after_reset]]
+        given = points[[*[easiest] * skipped, *calls]]
         try:
-            return ecu.run_image(image, points[calls], result_floats(entrant.problem), STEP_INSTRUCTIONS), counted
+            run = ecu.run_image(self._image(entrant), given, result_floats(problem), STEP_INSTRUCTIONS, memories)
         except CertmpcError as error:
             if "no return after" in str(error):
                 raise NoFigureError(f"not run: a step takes over {STEP_INSTRUCTIONS // 10**6} million") from None
             raise
+        fields = (values[counted] for values in (run.status, run.results, run.instructions))
+        return ecu.Execution(*fields, run.stack_bytes, run.visits), int(run.instructions[skipped:].sum())

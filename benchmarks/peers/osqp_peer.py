@@ -23,7 +23,7 @@ _CLOSE = 2.0  # two forms are both measured unless one's estimated work is this 
 
 
 def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[Entrant], list[Entrant]]:
-    """Cold for uniform points and warm for the closed loop, in each form that may be the cheaper."""
+    """For uniform points and for episodes alike: each form that may be the cheaper."""
     forms, found = [condensed_form] * (problem.n_free <= CONDENSED_VARIABLES) + [sparse_form], []
     for qp in (form(problem) for form in forms):
         tunable, work = _entrant(problem, model, qp, (1.0, 1.0, True), tunable=True).controller, _iteration_work(qp)
@@ -36,8 +36,8 @@ def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[
         raise NoFigureError(f"not run: over {_HOPELESS:,.0f} iterations a step at every setting")
     best, *others = sorted(found, key=lambda row: rank(row[0].accuracy, task.demand, row[1]))
     kept = [best, *(row for row in others if row[0].accuracy.meets(task.demand) and row[1] < _CLOSE * best[1])]
-    cold, warm = ([_entrant(problem, model, qp, trial.knobs, warm) for trial, _, qp in kept] for warm in (False, True))
-    return cold, warm
+    chosen = [_entrant(problem, model, qp, trial.knobs) for trial, _, qp in kept]
+    return chosen, chosen
 
 
 def _iteration_work(qp: ScaledQP) -> float:
@@ -46,9 +46,7 @@ def _iteration_work(qp: ScaledQP) -> float:
     return 2 * entries * (2 if qp.form == "sparse" else 1) + 8 * (len(qp.unit) + len(qp.entries["shift"]))
 
 
-def _entrant(
-    problem: Problem, model: dict[str, str], qp: ScaledQP, knobs: Knobs, warm: bool = False, tunable: bool = False
-) -> Entrant:
+def _entrant(problem: Problem, model: dict[str, str], qp: ScaledQP, knobs: Knobs, tunable: bool = False) -> Entrant:
     """Unless the matrices or rho change, the generated code holds a finished factorisation and cannot redo it."""
     (tolerance, rho, adaptive), solver = knobs, osqp.OSQP()
     solver.setup(
@@ -57,7 +55,6 @@ def _entrant(
         adaptive_rho=int(adaptive),
         eps_abs=tolerance,
         eps_rel=tolerance,
-        warm_starting=warm,
         check_termination=_CHECK_EVERY,
         check_dualgap=False,
         sigma=_SIGMA,
@@ -72,8 +69,7 @@ def _entrant(
     condenses = qp.form == "condensed" and not problem.affine
     step = render("osqp.c", problem, qp=qp, condenses=condenses, tunable=tunable)
     setting = f"rho {'adapted from ' * adaptive}{rho:g}, tolerance {tolerance:g}"
-    label = f"OSQP, {'warm' if warm else 'cold'}, {qp.form}"
-    return Entrant(label, setting, problem, model | generated | {"peer.c": step}, warm)
+    return Entrant(f"OSQP, {qp.form}", setting, problem, model | generated | {"peer.c": step})
 
 
 def _undated(text: str) -> str:

@@ -28,7 +28,7 @@ _HOPELESS = 60.0  # iterations on average
 
 
 def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[Entrant], list[Entrant]]:
-    """QOCO has no warm start. The closed loop has its own settings only if those of the uniform points fail there."""
+    """QOCO has no warm start. The episodes have their own settings only if those of the uniform points fail there."""
     qp = sparse_form(problem)
     arrays, matrices = _standard_form(qp)
     if (rows := sum(matrix.shape[0] for matrix in matrices)) > QOCO_ROWS:
@@ -38,7 +38,7 @@ def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[
     def entrant(knobs: Knobs, tunable: bool = False) -> Entrant:
         step = render("qoco.c", problem, qp=qp, arrays=arrays, knobs=np.array(knobs, float), tunable=tunable)
         setting = _SETTING.format(*knobs)
-        return Entrant("QOCOGEN", setting, problem, sources | {"peer.c": step}, sets_up=True)
+        return Entrant("QOCOGEN", setting, problem, sources | {"peer.c": step}, has_warm_start=False, sets_up=True)
 
     scales = [scale / math.sqrt(problem.t_max) for scale in _SCALES]
     start = (1e-3, scales[0], 1.0, 1e-5, 1)
@@ -47,10 +47,10 @@ def entrants(problem: Problem, model: dict[str, str], task: Task) -> tuple[list[
     if (found := search.best(start, grids, repair=_PRECISION)) is None:
         raise NoFigureError(f"not run: over {_HOPELESS:.0f} iterations a step at every setting")
     chosen = entrant(found.knobs)
-    if accuracy(problem, task.loop, chosen.controller(task.loop.points)).meets(task.demand):
+    if accuracy(problem, task.loop, chosen.controller(task.loop.points)).meets(task.loop_demand):
         return [chosen], [chosen]
-    mixed = task.loop[np.random.default_rng(0).permutation(len(task.loop))]
-    again = replace(search, task=replace(task, data=mixed)).best(start, grids, repair=_PRECISION)
+    looped = replace(task, data=task.loop, demand=task.loop_demand)
+    again = replace(search, task=looped).best(start, grids, repair=_PRECISION)
     return [chosen], [entrant((again or found).knobs)]
 
 

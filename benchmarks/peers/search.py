@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.peers.accuracy import Accuracy, accuracy
-from benchmarks.peers.cases import Points
+from benchmarks.peers.workload import Points
 from certmpc.codegen.host import Controller, Steps
 
 Knobs = tuple[float, ...]  # what a peer's `peer_tune` takes: the tolerance, then its other settings
@@ -20,12 +20,16 @@ _FINALISTS = 3
 
 @dataclass(frozen=True)
 class Task:
-    """Settings are compared on the first `searched` points, and must then meet the demand on all of `data`."""
+    """Settings are compared on the first `searched` points, and must then meet the demand on all of `data`.
+
+    `loop` is a random sample of the episodes' steps, and `loop_demand` the demand there.
+    """
 
     data: Points
     searched: int
     demand: Accuracy
     loop: Points
+    loop_demand: Accuracy
 
 
 @dataclass(frozen=True)
