@@ -6,6 +6,7 @@ import pytest
 from support import COMPILERS, ROOT, STRICT, cart, uniform
 
 from certmpc import InputError, Structure, choose_accuracy, load_problem, solve
+from certmpc.advance import Pace
 from certmpc.backup.auto import Auto
 from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller
@@ -46,12 +47,13 @@ CASES = {
 
 
 def certifies(problem, count):
-    sources = controller_sources(Checker(problem), PLAIN, Auto())
+    sources = controller_sources(Checker(problem), PLAIN, Auto(), pace=Pace(30))
     points = uniform(problem, count, seed=3)
-    exact, steps = solve(problem, points), Controller(problem, sources)(points)
+    exact, controller = solve(problem, points), Controller(problem, sources)
     assert exact.feasible.all()
-    assert steps.certified.all()
-    assert not judge(problem, points, exact.cost, steps).false.any()
+    for steps in (controller(points), controller.advance(controller.start(count), points)):
+        assert steps.certified.all()
+        assert not judge(problem, points, exact.cost, steps).false.any()
     assert audit(problem, points[:3], exact.cost[:3]) < 1e-5
     return sources
 

@@ -82,7 +82,7 @@ def typical_qp(problem: Problem) -> QP:
     """With the proximal weights in its Hessian, so that it is definite."""
     low, high = problem.ranges
     qp = condense(problem, np.random.default_rng(0).uniform(low, high, (_TYPICAL_POINTS, len(low))))
-    return replace(qp, hessian=qp.hessian + np.diag(np.kron(problem.blocks, proximal_weights(problem))))
+    return replace(qp, hessian=qp.hessian + np.diag(np.kron(problem.blocks, proximal_weights(problem, at_start=True))))
 
 
 def parameter_origins(problem: Problem) -> Array | None:

@@ -79,7 +79,9 @@ class RiccatiPasses:
         self._add_tracking(block, stack, drift, to_go, on_step)
         self._add_squares(block, "effort", self.problem.effort, stack, on_step)
         for i in self.problem.flat_inputs:
-            on_step.hessian[nz + i, nz + i].append((float(proximal_weights(self.problem)[i]), 1.0))
+            first, later = (block.expression(proximal_weights(self.problem, start)[i]) for start in (True, False))
+            proximal = block.define(f"proximal_{i}", f"(barrier == 0) ? {first} : {later}")
+            on_step.hessian[nz + i, nz + i].append((proximal, 1.0))
         linear = in_c(self.problem.linear_cost)[0]
         ahead = self.problem.stack["next"]  # with `linear_terminal`, it may have both the next state and an input
         parts = [
