@@ -15,6 +15,7 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.model.problem import Problem
+from certmpc.solvers.aims import row_scales
 from certmpc.solvers.interior.form import StageForm, StageRow
 
 # learned_start.c.j2 and learned_newton.c.j2 say what these do. A network adds to the first PAIR_OUTPUTS.
@@ -34,6 +35,7 @@ STEP_FIELDS = {
 N_STEPS = 16
 _ONE_SIDED, _NARROWEST, _WIDEST = 10.0, 0.1, 100.0  # half-widths, in scales times sqrt(t_max)
 _LEAST_SHARE = 3e-4  # of its row's half-width, or of the widest, below which no slack falls
+_LEAST_FLAT_SHARE = 1e-8  # where scales come from proximal weights, and every variable ends on a limit
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,11 @@ class TableLayout:
         self.slot_outputs = PAIR_OUTPUTS * len(self.pairs) + np.arange(self.n_slots)  # of a network
         self.n_outputs = PAIR_OUTPUTS * len(self.pairs) + self.n_slots
         self.t_max = problem.t_max
+        # A linear program has little but its penalties to go by, so the multipliers must start as large as those.
+        self.least_root = float(np.max(problem.rows.linear * row_scales(problem))) / 2 if problem.flat_inputs else 0.0
         self.one_sided_half = _ONE_SIDED * math.sqrt(problem.t_max)
         self.widest_half = _WIDEST * math.sqrt(problem.t_max)
-        self.least_share = _LEAST_SHARE
+        self.least_share = _LEAST_FLAT_SHARE if problem.flat_inputs else _LEAST_SHARE
         self.least_half = _NARROWEST * math.sqrt(problem.t_max)
 
     def __len__(self) -> int:
@@ -108,7 +112,7 @@ class TableLayout:
         table = np.zeros(len(self))
         table[self.slopes] = 1.0
         for pair in self.pairs:
-            table[self.pair_entry(pair, "root")] = 0.5 * math.log2(self.t_max / self.n_pairs)
+            table[self.pair_entry(pair, "root")] = math.log2(max(math.sqrt(self.t_max / self.n_pairs), self.least_root))
             table[self.pair_entry(pair, "root_slope")] = 0.5
             table[self.pair_entry(pair, "edge")] = -1.0 if pair.is_violation else 1.0
         table[self.steps] = self.step_column(0)
