@@ -71,6 +71,13 @@ FEATURES = {
         **plant("push", "zoh"),
         "outputs": ["x", "v"],
     },
+    "variable": {
+        "variables": {"r": {"bounds": [-0.5, 0.5]}},
+        "outputs": {"error": "x - r", "r": "r"},
+        "terminal_constraints": [{"expr": "x - r", "bounds": [-1, 1]}],
+    },
+    "shared slack": speed(bounds=[-0.3, 0.3], soft={"quadratic": 20, "shared": True}),
+    "shared linear slack": speed(bounds=[-0.3, 0.3], soft={"linear": 2, "shared": True}),
     "operating point": {
         "states": {"x": {"range": [299, 301]}, "v": V},
         "references": {"x": {"range": [299.5, 300.5]}},

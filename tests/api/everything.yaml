@@ -15,6 +15,8 @@ states:
 inputs:
   force: {bounds: [-1, 1 + wall], rate: most(q), range: [-1, 1], target: -load, delay: 1, steps: {every: 2}, unit: N}
   trim:
+variables:
+  level: {bounds: [-1, 1]}
 scheduling:
   q: {range: [1, 2], preview: yes, change: 0.1}
   place: {from: x}
@@ -30,7 +32,7 @@ dynamics:
   equations:
     x: β + trim + lagged
     β: force + load - loss
-outputs: {ahead: x + 0.5 * β + 3, push: on * force, β: β}
+outputs: {ahead: x + 0.5 * β + 3, push: on * force - level, β: β}
 references:
   ahead: {range: [2.5, 3.5], unit: m}
   push: {values: [-0.1, 0.1]}

@@ -31,7 +31,7 @@ FILES = [
     if re.search(r"(?m)^horizon:", path.read_text("utf-8"))
 ]
 USERS = ("tables", "states", "inputs", "scheduling", "disturbances", "references", "measurements", "unknown")
-USERS += ("scenarios", "plants", r"transfer\.\w+")  # the mappings whose keys are the user's own
+USERS += ("variables", "scenarios", "plants", r"transfer\.\w+")  # the mappings whose keys are the user's own
 
 
 def faults(path):

@@ -10,6 +10,7 @@ FEATURES = (
 )
 # These are added to a drawn file, from seeds of their own.
 KEYS = ("steps", "k", "matrix", "norm", "linear_terminal", "from", "sampling", "falling", "fraction", "transfer")
+KEYS += ("variables", "shared")
 KEYS_ALONE, KEYS_TOGETHER = 100, 200  # the first seeds
 _NEED_SCHEDULING = {"scheduling", "preview", "weights", "tables", "functions", "grid", "from"}
 _OLD_FACTORS = ["q", "1 / q", "sin(q)", "exp(-q)", "sqrt(q)", "abs(q - 1)", "cos(p * q)", "q**1.5", "(1 - p)"]
@@ -288,6 +289,35 @@ class _Draw:
         document["outputs"]["y0"] += f" + {self.unit['y0']} * z"
         if is_coupled:
             dynamics["equations"]["x1"] += f" + 0.2 * {self.unit['x1']} * z"
+
+    def add_variables(self, document):
+        """A level that an output follows, an input is pulled to and a limit moves with."""
+        if document["cost"].get("Q_terminal") == "lqr":
+            del document["cost"]["Q_terminal"]
+        bounds = self.pick([[-0.2, 0.3], None, [None, 0.1]])
+        document["variables"] = {"v": {"bounds": bounds}}
+        document["outputs"] |= {"y0": f"{document['outputs']['y0']} - {self.unit['y0']} * v", "level": "v - 0.2"}
+        for key in filter(document["cost"].__contains__, ("Q", "Q_terminal")):
+            weight = document["cost"][key]
+            if np.ndim(weight) > 1:
+                weight[:] = [*([*row, 0] for row in weight), [0] * len(weight) + [self.cost_unit]]
+            else:
+                weight.append(self.cost_unit)
+        if self.maybe():
+            document["inputs"]["u0"]["target"] = self.stated("u0", "0.5 * v")
+        document["constraints"].append({"expr": "n_x1", "bounds": [None, "1.2 + v"]} | self.firmness())
+        document["terminal_constraints"].append({"expr": "n_x0 - v", "bounds": [-1.2, 1.2]} | self.firmness())
+
+    def add_shared(self, document):
+        def soft():
+            linear, quadratic = {"linear": self.number(0.2, 3)}, {"quadratic": self.number(2, 30)}
+            weights = self.pick([quadratic, linear | quadratic, *[linear] * (not self.has("variables"))])
+            return {"soft": {key: weight * self.cost_unit for key, weight in weights.items()} | {"shared": True}}
+
+        rows = {"matrix": [[1, 0], [0.5, 0.5]], "of": ["n_x1", "n_u0"], "bounds": self.bounds(0.6)}
+        document["constraints"].append(rows | soft() | self.some_steps())
+        if self.maybe(0.3):
+            document["terminal_constraints"].append({"norm": ["n_x0", "n_x1"], "at_most": 0.4, "sides": 4} | soft())
 
     def add_falling(self, document):
         for table in (document["tables"] or {}).values():

@@ -24,7 +24,7 @@ from certmpc.release.hostile import BUILDS
 
 ALONE, TOGETHER = tuple(range(len(FEATURES))), (28, 29, 30, 31, 32, 33)
 ALONE += tuple(range(KEYS_ALONE, KEYS_ALONE + len(KEYS)))
-TOGETHER += (KEYS_TOGETHER, KEYS_TOGETHER + 1, KEYS_TOGETHER + 2)
+TOGETHER += (KEYS_TOGETHER + 5, KEYS_TOGETHER + 9, KEYS_TOGETHER + 27)
 SEEDS = [*TOGETHER, *(pytest.param(seed, marks=pytest.mark.slow) for seed in ALONE)]
 _ORDINARY, _HOSTILE, _PLACED = 6, 12, 6
 _SPECIAL = [0.0, 0.0, 1e-45, -1e-45, 1e-39, -1e-39, 2e-38, -2e-38]
@@ -79,7 +79,8 @@ class Trial:
         problem, random = self.problem, np.random.default_rng([self.seed, 3])
         points = np.array([_solvable(problem, point) for point in self.points])
         solutions = [solve(problem, points, inward=self.checker.inward(t)) for t in _TIGHTENINGS]
-        ranges = np.array([fields["range"] for fields in self.document["inputs"].values()] * problem.horizon)
+        ranges = [fields["range"] for fields in self.document["inputs"].values()] + [[-1, 1]] * len(problem.variables)
+        ranges = np.array(ranges * problem.horizon)
         width, plans, multipliers = ranges[:, 1] - ranges[:, 0], [], []
         for solution, size in [(s, 0.0) for s in solutions] + [(s, x) for s in solutions[::3] for x in _PERTURBATIONS]:
             anywhere = random.uniform(*ranges.T, solution.plan.shape)

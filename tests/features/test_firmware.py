@@ -71,6 +71,14 @@ def test_a_feature_reaches_firmware_with_no_false_certificate(tmp_path, feature)
 
 
 @pytest.mark.slow
+def test_hidden_states_a_variable_and_a_slack_reach_firmware_under_an_observer(tmp_path):
+    changes = FEATURES["transfer"] | FEATURES["shared slack"] | FEATURES["variable"]
+    assert_sound(
+        promoted(tmp_path, write_problem(tmp_path, **changes, observer={"measurements": {"x": {"noise": 0.01}}}))
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["name_soft", "operating_point", "standstill"])
 def test_a_problem_that_once_failed_reaches_firmware(tmp_path, name):
     assert_sound(promoted(tmp_path, ROOT / "tests" / "faults" / f"{name}.yaml"))

@@ -5,6 +5,7 @@ import re
 import cvxpy as cp
 import numpy as np
 import pytest
+from keys.cart import FREE, SPAN, START, T, by_cvxpy
 from scipy.io import savemat
 from support import CART, STRICT, cart, uniform, untrained_sources, write_problem
 
@@ -15,19 +16,6 @@ from certmpc.ctext.syntax import among
 from certmpc.exact.audit import audit
 from certmpc.opinion.judge import Judge
 from certmpc.opinion.reading import Reading
-
-T = 6
-FREE = {"horizon": T, "inputs": {"force": {"range": [-1, 1]}}}
-START = np.array([0.9, -0.4])
-SPAN = {"range": [-1, 1]}
-
-
-def by_cvxpy(limits=lambda x, u: [], cost=lambda x, u: 0, discount=1.0):
-    """The cart from START. x has the states 0 to T."""
-    x, u = cp.Variable((T + 1, 2)), cp.Variable(T)
-    steps = [x[0] == START, x[1:, 0] == x[:-1, 0] + 0.1 * x[:-1, 1], x[1:, 1] == x[:-1, 1] + 0.1 * u]
-    total = discount ** np.arange(T) @ (cp.square(x[1:]) @ [10, 1]) + 0.1 * cp.sum_squares(u) + cost(x, u)
-    return cp.Problem(cp.Minimize(total), steps + limits(x, u)).solve(cp.CLARABEL)
 
 
 def force(**fields):

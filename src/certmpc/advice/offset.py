@@ -20,7 +20,7 @@ def steady_offset(problem: Problem) -> str | None:
     It is found at the middle of the scheduling ranges, with one signal at a time at the far end of its range.
     """
     signals, nx, nu = problem.disturbances + problem.references, problem.n_states, problem.n_inputs
-    if not problem.references or not problem.effort.weight[:nu].pattern.any():
+    if problem.variables or not problem.references or not problem.effort.weight[:nu].pattern.any():
         return None
     with np.errstate(all="ignore"):
         slopes = _slopes(replace(problem, bearings=()))

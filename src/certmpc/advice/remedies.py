@@ -159,14 +159,14 @@ def _guilty_rows(case: BestCase) -> list[str]:
         infeasible = np.isinf(case.gaps[missed]) & (own > 0) & ~problem.rows.soft[labels == label].any()
         counts[label] = int(np.count_nonzero(infeasible | (own >= _ROW_SHARE * case.gaps[missed])))
     guilty = sorted((label for label, count in counts.items() if count), key=lambda label: -counts[label])
-    hard = [constraint.label for constraint in problem.constraints if not constraint.soft]
+    hard = [constraint.label for constraint in problem.constraints if not (constraint.soft or constraint.shared)]
     return guilty or (list(dict.fromkeys(hard)) if np.isinf(case.gaps).any() else [])
 
 
 def _tolerances(case: BestCase, labels: list[str], allowed: float) -> str | None:
     """On the hard ones among the guilty rows if that is enough, and else on all hard rows that ever bind."""
     problem, rows = case.problem, np.array(case.problem.rows.labels)
-    hard = {constraint.label for constraint in problem.constraints if not constraint.soft}
+    hard = {constraint.label for constraint in problem.constraints if not (constraint.soft or constraint.shared)}
     binding = [label for label in sorted(hard) if case.solutions.multipliers[:, rows == label].any() or label in labels]
     for chosen in (
         dict.fromkeys((tuple(label for label in labels if label in hard), tuple(binding))) if hard & {*labels} else ()

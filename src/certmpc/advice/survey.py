@@ -60,7 +60,8 @@ class Survey:
     def binding(self) -> dict[str, float]:
         active, labels = self.best.solutions.multipliers != 0, np.array(self.problem.rows.labels)
         limited = dict.fromkeys(labels[self.problem.rows.limited].tolist())
-        return {label: float(active[:, labels == label].any(axis=1).mean()) for label in limited}
+        holding = {f"{self.problem.inputs[i].name} rate" for i in self.problem.variables}  # no limit of the file
+        return {label: float(active[:, labels == label].any(axis=1).mean()) for label in limited if label not in holding}
 
     @property
     def suggested_t_max(self) -> float | None:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certmpc.algebra.enclosure import UNIT_ROUNDOFF, gamma
+from certmpc.algebra.enclosure import UNDERFLOW, UNIT_ROUNDOFF, gamma
 from certmpc.arrays import Array
 from certmpc.checker.domain import Domain
 from certmpc.checker.limits import InputCheck, InputLimits, signed_multiplier
@@ -18,6 +18,7 @@ from certmpc.checker.rest import Comparison, tests_at_rest
 from certmpc.ctext.statements import Statement, arrays_read
 from certmpc.ctext.syntax import among, at_least, at_most, literal, plus, wrapped
 from certmpc.ctext.tiles import TiledTriangle, tiled_triangle
+from certmpc.model.flat import linear_slacks, rows_of_slack
 from certmpc.model.problem import Problem
 from certmpc.model.stage import ONE, Squares, Variable
 
@@ -118,6 +119,20 @@ class FlatInput:
 
 
 @dataclass(frozen=True)
+class LinearSlack:
+    """The multipliers of its rows, which are `asked`, are scaled down to add up to `aim`. They may add up to `most`."""
+
+    index: int
+    name: str
+    asked: list[str]
+    rows: list[int]
+    aim: str
+    most: str
+    weight: str
+    sure_share: str
+
+
+@dataclass(frozen=True)
 class Flat:
     """The terms of the inputs that are certified through their bounds."""
 
@@ -152,6 +167,8 @@ class GapView:
     whitening: TiledTriangle | None
     recursion: RecursionView | None
     flat: Flat | None
+    slacks: list[LinearSlack]
+    variables: list[int]
     small_noise: Split
     large_noise: Split
     sum_factor: str
@@ -168,6 +185,10 @@ def gap_view(
     measured = {name for name, _ in margins.noise | margins.drift | margins.tilt}
     rest = {key: _rest_test(problem, key, steps) for key, steps in tests_at_rest(problem, domain).items()}
     constraints = [_constraint(problem, j, rest, margins.local.get(j, {})) for j in range(len(problem.constraints))]
+    slacks = [_linear_slack(problem, i, domain, constraints) for i in linear_slacks(problem)]
+    for slack in slacks:
+        for j in slack.rows:
+            constraints[j] = replace(constraints[j], signed=f"share{slack.index} * ({constraints[j].signed})")
     n_rows = len(problem.rows) - problem.n_input_rows
     row_margins = np.column_stack([margins.row_factor, margins.row_offset])
     scales = np.diag(metric.whitening)
@@ -204,6 +225,8 @@ def gap_view(
         scales=[literal(scale) for scale in scales[:nu]] if by_step else None,
         whitening=None if by_step or metric.recursion or not len(scales) else tiled_triangle(metric.whitening),
         recursion=_recursion(metric),
+        slacks=slacks,
+        variables=problem.variables,
         flat=_flat(problem, metric, margins, limits),
         small_noise=split(1 / SPLIT),
         large_noise=split(_WIDE_SPLIT),
@@ -217,7 +240,7 @@ def _flat(problem: Problem, metric: Metric, margins: Margins, limits: InputLimit
     if metric.widths is None:
         return None
     inputs = []
-    for i in problem.flat_inputs:
+    for i in sorted(set(problem.flat_inputs).difference(linear_slacks(problem))):
         entry, width = problem.inputs[i], metric.widths[i]
         lower, upper = (limits.end(i, side, "outer") for side in ("lower", "upper"))
         tests = {"lower": f"({lower} > -FLT_MAX)", "upper": f"({upper} < FLT_MAX)"}  # those stand for no end
@@ -225,6 +248,25 @@ def _flat(problem: Problem, metric: Metric, margins: Margins, limits: InputLimit
         inputs.append(FlatInput(i, entry.name, at_least(width), at_least(1 / width), f"{upper} - ({lower})", is_finite))
     sum_factor = 1.0 + float(gamma(problem.n_free + 32))  # a term for each move's input, and a few more roundings
     return Flat(inputs, any(entry.is_finite for entry in inputs), at_least(margins.tilt[ONE]), at_least(sum_factor))
+
+
+def _linear_slack(problem: Problem, i: int, domain: Domain, constraints: list[ConstraintCheck]) -> LinearSlack:
+    rows = rows_of_slack(problem, i)
+    each_step = problem.linear_cost[:, problem.stack["u"].start + i : problem.stack["u"].start + i + 1]
+    count = problem.horizon * len(rows) + 8  # the terms of the sum, and a few more roundings
+    error = float(gamma(count))
+    least = problem.horizon * float(domain.least(each_step)[0, 0]) - count * UNDERFLOW
+    most = problem.horizon * float(domain.most(each_step)[0, 0]) + count * UNDERFLOW
+    return LinearSlack(
+        index=i,
+        name=problem.inputs[i].name,
+        asked=[constraints[j].signed for j in rows],
+        rows=rows,
+        aim=at_most(least * (1 - 3 * error)),
+        most=at_most(least * (1 - error)),
+        weight=at_least(most * (1 + 4 * UNIT_ROUNDOFF)),
+        sure_share=at_most(1 - error),
+    )
 
 
 def _recursion(metric: Metric) -> RecursionView | None:

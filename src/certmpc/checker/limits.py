@@ -129,6 +129,8 @@ class InputLimits:
         clips = []
         for i, entry in enumerate(self.problem.inputs):
             rates = self._stages(i, "down", "up", self._reached(i, "down"), self._reached(i, "up"))
+            if entry.is_variable and entry.rated:
+                rates = [Stage(f"last[{i}]", f"last[{i}]", when=among(self.problem.rated_moves(i), "entry"))]
             lower, upper = self.end(i, "lower", "clip"), self.end(i, "upper", "clip")
             moves = self.problem.bounded_moves(i)
             when = among(moves and moves | {self.first_entry}, "entry")
@@ -207,6 +209,9 @@ class InputLimits:
         down, up = self.end(i, "down", "inner"), self.end(i, "up", "inner")
         given = f"rate_multipliers[{self.problem.rated.index(i)}]"
         signed = signed_multiplier(self.prefix, given, down, up)
+        if entry.is_variable:
+            same = f"{self.prefix}_order({u}) == {self.prefix}_order({last})"
+            return InputRow(multiplier, "0.0f", "0.0f", same, "0.0f", among(self.problem.rated_moves(i), "move"))
         if entry.down == -entry.up and math.isfinite(entry.up):
             slack = self._symmetric_slack(multiplier, change, entry.up)
             return InputRow(multiplier, given, signed, f"{self.prefix}_abs{change} < {up}", slack)
@@ -255,6 +260,8 @@ def constant_reach(entry: Input, side: str) -> float | None:
 
 def usual_shortfall(entry: Input, down: float, up: float) -> float:
     """A little more than clipping takes off the input's rate. `down` and `up` are the sizes of limits that vary."""
+    if entry.is_variable:
+        return 0.0
     rate = max(size for size in (abs(entry.down), abs(entry.up), down, up) if size < math.inf)
     ends = (entry.lower, entry.upper, entry.past[0].low, entry.past[0].high)
     largest = max(abs(end) for end in ends if math.isfinite(end)) + 2 * rate

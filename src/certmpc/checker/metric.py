@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from certmpc.checker.recursion import Recursion, riccati_recursion
 from certmpc.model.convexity import is_definite
 from certmpc.model.flat import flat_widths
 from certmpc.model.problem import Problem
-from certmpc.model.qp import responses
+from certmpc.model.qp import condense, responses
 from certmpc.model.stage import LinearMap, Squares
 
 FLOAT64_ERROR = 2.0**-44  # 512 roundings in float64: of a sum of products, and 32 for the doubt of each constant
@@ -29,6 +30,8 @@ class Metric:
 
     With flat inputs, all of this holds for the other inputs alone. The flat ones have `widths`, (nu,), in its place,
     and columns of zeros in W. If all are flat, W has no rows.
+
+    A variable has columns of zeros after the first move, where its whole residual is.
     """
 
     whitening: Array
@@ -59,6 +62,8 @@ def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metri
     raise UncertifiableError(
         "cost: with scheduled dynamics or outputs the checker takes its curvature from R and R_rate, "
         "so their sum must be positive definite"
+        + "; and each variable needs a weighted output that has no state in it"
+        * bool(problem.variables)
     )
 
 
@@ -68,7 +73,9 @@ def _first_proved(problem: Problem, domain: Domain, transitions: Array, complete
             least = _least_eigenvalue(problem, domain, transitions, complete, metric.whitening)
             if least >= _LEAST_PROVED:
                 stretch = min(least, 1.0) ** -0.5
-                return replace(metric, whitening=stretch * metric.whitening, stretch=stretch)
+                is_read = np.ones((problem.n_moves, problem.n_inputs))
+                is_read[1:, problem.variables] = 0.0
+                return replace(metric, whitening=stretch * metric.whitening * is_read.ravel(), stretch=stretch)
     return None
 
 
@@ -103,7 +110,36 @@ def weight_root(weight: Array) -> Array:
 
 
 def _kept(problem: Problem, complete: bool, k: int) -> tuple[Squares, ...]:
-    return (problem.effort, problem.tracking_at(k)) if complete else (problem.effort,)
+    kept: tuple[Squares, ...] = (problem.effort, problem.tracking_at(k)) if complete else (problem.effort,)
+    if not problem.variables:
+        return kept
+    if not (complete or problem.flat_inputs):  # those errors may join a flat input to another
+        kept += (_without_states(problem, problem.tracking_at(k)),)
+    return (*kept, _changes_of_variables(problem)) if k else kept
+
+
+def _without_states(problem: Problem, squares: Squares) -> Squares:
+    """The errors that have no state and no scheduled slope in them, and that the weight joins to no other."""
+    errors, weight = squares.errors, squares.weight
+    states = slice(0, problem.stack["next"].stop)
+    has_more = (errors.pattern | (errors.doubt > 0))[:, states].any(axis=1)
+    has_more |= (errors.slots[:, problem.stack.moving] >= 0).any(axis=1)
+    has_more |= ((weight.pattern | (weight.doubt > 0)) & ~np.eye(len(weight), dtype=bool)).any(axis=1)
+    rows = np.flatnonzero(~has_more)
+    return Squares(errors[rows], weight[np.ix_(rows, rows)])
+
+
+@lru_cache(maxsize=4)
+def _changes_of_variables(problem: Problem) -> Squares:
+    """A cost that M may count although the problem lacks it, as an augmented Lagrangian does: it is 0 at every feasible
+    plan, and so is its gradient. Any weight is sound. This one is well above each variable's whole curvature."""
+    stack, count = problem.stack, problem.n_moves
+    unit = np.eye(len(stack))
+    held = np.tile(np.eye(problem.n_inputs)[:, problem.variables], (count, 1))
+    curvatures = np.diag(held.T @ condense(problem, problem.ranges.mean(axis=0)[None]).hessian[0] @ held)
+    weights = [float(f"{10 * count * curvature:.1g}") if 0 < curvature < np.inf else 0.0 for curvature in curvatures]
+    changes = (unit[stack["u"]] - unit[stack["last"]])[problem.variables]
+    return Squares(LinearMap.fixed(changes), LinearMap.fixed(np.diag(weights)))
 
 
 def _responses(problem: Problem, complete: bool, directions: Array) -> Iterator[Array]:
@@ -117,7 +153,8 @@ def _responses(problem: Problem, complete: bool, directions: Array) -> Iterator[
 def _candidates(problem: Problem, domain: Domain, complete: bool) -> list[Metric]:
     """Not yet proved, the cheapest first."""
     nu, effort = problem.n_inputs, domain.least(problem.effort.weight)
-    if not complete and not is_definite(effort[:nu, :nu] + effort[nu:, nu:]):
+    real = nu - len(problem.variables)
+    if not complete and not is_definite((effort[:nu, :nu] + effort[nu:, nu:])[:real, :real]):
         return []
     factors = [
         [LinearMap.fixed(weight_root(domain.least(s.weight)) @ s.errors.constant) for s in _kept(problem, complete, k)]

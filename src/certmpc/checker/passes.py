@@ -40,16 +40,17 @@ class Passes:
         return self.stage + self.terminal + self.adjoint
 
 
-def gradient_passes(problem: Problem, zero: Collection[str] = (), costs: bool = False) -> Passes:
+def gradient_passes(problem: Problem, zero: Collection[str] = (), costs: bool = False, whole: bool = False) -> Passes:
     """The passes, without the terms of the names in `zero` and without whatever is then unused.
 
-    With `costs` they also give all that the plan's cost is made of.
+    With `costs` they also give all that the plan's cost is made of. With `whole`, a variable's residual is summed over
+    all later steps, so that at the first it is the derivative by the one decision, and its rate needs no multiplier.
     """
     groups = [
         list(product("next", problem.dynamics, problem.stack.variables)),
         list(_stage(problem, problem.tracking, problem.n_path_constraints)),
         list(_stage(problem, problem.terminal_tracking, len(problem.constraints))),
-        list(_adjoint(problem)),
+        list(_adjoint(problem, problem.variables if whole else ())),
     ]
     given = [name for name in GIVEN if name not in zero]
     return Passes(*_pruned(groups, given, _RESULTS + (_COSTS if costs else ())))
@@ -101,14 +102,15 @@ def _stage(problem: Problem, tracking: Squares, n_constraints: int) -> Iterator[
         yield Statement(("costate", i), (Term(("future_x", i)), *terms))
 
 
-def _adjoint(problem: Problem) -> Iterator[Statement]:
-    """What has an input in it is the same at the last step: terminal constraints and `lqr` use states only."""
+def _adjoint(problem: Problem, summed: Collection[int]) -> Iterator[Statement]:
+    """What has an input in it is the same at the last step: `lqr` uses states only, and a terminal constraint has a
+    multiplier of 0 at the other steps."""
 
     def derivative(variable: Variable) -> tuple[Term, ...]:
         return (
             *_through(problem, variable, problem.effort.errors, "weighted_effort"),
             *_through(problem, variable, problem.dynamics, "costate"),
-            *_direct(problem, variable, problem.tracking, problem.n_path_constraints),
+            *_direct(problem, variable, problem.tracking, len(problem.constraints)),
         )
 
     def optional(name: str, i: int, present: bool, factor: float = 1.0) -> tuple[Term, ...]:
@@ -119,15 +121,16 @@ def _adjoint(problem: Problem) -> Iterator[Statement]:
         yield from product("linear_cost", problem.linear_cost, problem.stack.variables)
     for i, entry in enumerate(problem.inputs):
         own = (
-            *optional("rate_multiplier", i, entry.rated),
+            *optional("rate_multiplier", i, entry.rated and i not in summed),
             Term(("future_u", i)),
             *optional("bound_multiplier", i, entry.bounded),
             *(Term(("future_delayed", j)) for j, (tapped, delay) in enumerate(problem.taps) if tapped == i and delay),
-            *optional("held", i, problem.n_moves < problem.horizon),
+            *optional("held", i, problem.n_moves < problem.horizon and i not in summed),
         )
         yield Statement(("residual", i), (*own, *derivative(("u", i))))
     for i, entry in enumerate(problem.inputs):
-        yield Statement(("future_u", i), (*optional("rate_multiplier", i, entry.rated, -1.0), *derivative(("last", i))))
+        passed = (Term(("residual", i)),) if i in summed else optional("rate_multiplier", i, entry.rated, -1.0)
+        yield Statement(("future_u", i), (*passed, *derivative(("last", i))))
         yield Statement(("by_delayed", i), derivative(("delayed", i)))
     for j in range(problem.n_inputs, len(problem.taps)):
         yield Statement(("by_delayed", j), derivative(("delayed", j)))

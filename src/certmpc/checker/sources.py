@@ -94,7 +94,7 @@ class Checker:
         self.domain = scheduling_domain(problem)
         transitions = transition_bounds(problem, self.domain)
         self.metric = proved_metric(problem, self.domain, transitions)
-        self.passes = gradient_passes(problem, costs=problem.t_rel > 0)
+        self.passes = gradient_passes(problem, costs=problem.t_rel > 0, whole=True)
         self.margins = rounding_margins(Trace(problem, self.passes, self.domain, transitions), self.domain, self.metric)
 
     @property
@@ -104,11 +104,14 @@ class Checker:
         For flat inputs that only imitates their terms, which it equals where they add up to a tenth of t_max.
         """
         whitening = self.metric.whitening * math.sqrt(1 + 1 / SPLIT)
-        if self.metric.widths is None:
-            return whitening
         problem = self.problem
-        flat = np.diag(np.tile(self.metric.widths, problem.n_moves)) * math.sqrt(20 * problem.n_free / problem.t_max)
-        return np.asarray(flat + whitening if len(whitening) else flat)
+        if self.metric.widths is not None:
+            widths = np.tile(self.metric.widths, problem.n_moves)
+            flat = np.diag(widths) * math.sqrt(20 * problem.n_free / problem.t_max)
+            whitening = flat + whitening if len(whitening) else flat
+        for i in problem.variables:  # the checker sums such a residual over the moves
+            whitening[:, i :: problem.n_inputs] = whitening[:, [i]]
+        return np.asarray(whitening)
 
     @cached_property
     def row_margins(self) -> Array:

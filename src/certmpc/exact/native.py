@@ -52,6 +52,9 @@ class Answers:
     moves: Array
     multipliers: Array
 
+    def __getitem__(self, index: Array) -> "Answers":
+        return Answers(*(values[index] for values in vars(self).values()))
+
     def __setitem__(self, index: Array, others: "Answers") -> None:
         for name, values in vars(self).items():
             values[index] = getattr(others, name)

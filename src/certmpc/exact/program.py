@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.model.memory import remembered
 from certmpc.model.problem import Problem
 from certmpc.model.stage import LinearMap, Squares
 
@@ -76,7 +77,7 @@ def known_at(problem: Problem, points: Array) -> Array:
 
 
 def build_program(problem: Problem) -> StageProgram:
-    horizon, nu, memory = problem.horizon, problem.n_inputs, _memory(problem)
+    horizon, nu, memory = problem.horizon, problem.n_inputs, remembered(problem)
     kinds = [(k in problem.first_steps, k == horizon - 1) for k in range(horizon)]
     distinct = {kind: _step(problem, memory, *kind) for kind in set(kinds)}
     steps = [distinct[kind] for kind in kinds]
@@ -123,12 +124,6 @@ def build_program(problem: Problem) -> StageProgram:
 def _scheduled_steps(problem: Problem) -> int:
     """How many steps have coefficients of their own."""
     return problem.horizon if any(signal.preview for signal in problem.all_scheduling) else 1
-
-
-def _memory(problem: Problem) -> list[tuple[int, int]]:
-    """The entries of z after the state: (i, age) is input i as it was 1 + age steps ago."""
-    held = problem.n_moves < problem.horizon
-    return [(i, age) for i, entry in enumerate(problem.inputs) for age in range(max(len(entry.past), held))]
 
 
 def _step(problem: Problem, memory: list[tuple[int, int]], free: bool, last: bool) -> Step:

@@ -1,21 +1,24 @@
 """Exact MPC. An answer is given only with its proof: a duality gap, or a certificate that no plan is feasible."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.errors import CertmpcError
-from certmpc.exact.native import Questions, Solver, SolverMethod, SolverStatus
+from certmpc.exact.native import Answers, Questions, Solver, SolverMethod, SolverStatus
 from certmpc.exact.points import HasProblem, Points, as_problem, check_shape
 from certmpc.exact.program import build_program, known_at
+from certmpc.model.flat import flat_widths, linear_slacks
 from certmpc.model.problem import Problem
-from certmpc.model.rollout import row_limits
+from certmpc.model.rollout import roll_out, row_limits
 
 NO_BOUND = 1e30  # DAQP's word for a missing bound
 _LARGEST = float(np.finfo(np.float32).max)  # a controller takes any larger parameter as infinite
+_NOTICED = 1e-10  # relative: a change of a variable that its cost must follow
+_SLACK_BOUNDS = (10.0, 1e5, 1e10)  # in spans of its rows: tried in turn
 _BATCH_FLOATS = 200_000  # in one array: it stays in the cache, and Ctrl-C is heard between batches
 
 # Which method to try, and whether in quadruple precision. Each gets the points that those before it left unsolved.
@@ -100,17 +103,67 @@ def _solve_batch(problem: Problem, points: Array, inward: Array | None, first: i
     origin = np.zeros((len(points), len(problem.rows)))
     origin[:, :n] = np.tile(problem.origin[problem.stack["u"]], problem.n_moves)
     questions = Questions(known, *(limits - origin for limits in (lower, upper, *stated)))
-
-    attempts = [each for each in ATTEMPTS if not (problem.flat_inputs and each[0] is SolverMethod.ACTIVE_SET)]
-    answers = _solver(problem)(questions, *attempts[0])
-    for attempt in attempts[1:]:
-        if len(left := np.flatnonzero(answers.status == SolverStatus.UNSOLVED)):
-            answers[left] = _solver(problem)(questions[left], *attempt)
+    answers = _with_bounded_slacks(problem, questions) if linear_slacks(problem) else _answers(problem, questions)
 
     cost = np.where((answers.status == SolverStatus.UNSOLVED) | np.isinf(answers.cost), np.inf, answers.cost)
     moves = np.clip(answers.moves + origin[:, :n], lower[:, :n], upper[:, :n])
     moves[np.isinf(cost)] = answers.multipliers[np.isinf(cost)] = np.nan
-    return cost, problem.plan_of(moves), answers.multipliers
+    plan = problem.plan_of(moves)
+    if problem.variables:
+        _hold_variables(problem, points, plan, cost)
+    return cost, plan, answers.multipliers
+
+
+def _hold_variables(problem: Problem, points: Array, plan: Array, cost: Array) -> None:
+    """Exactly, in place. A row is met to a share of its usual size, which is no accuracy at a point very near 0."""
+    is_noticed = np.zeros(len(plan), dtype=bool)
+    for i in problem.variables:
+        values = plan[:, i :: problem.n_inputs]
+        is_noticed |= np.ptp(values, axis=1) > _NOTICED * np.abs(values).max(axis=1)
+        values[:] = values[:, :1]
+    if is_noticed.any():
+        cost[is_noticed] = roll_out(problem, points[is_noticed], plan[is_noticed]).cost
+
+
+def _answers(problem: Problem, questions: Questions) -> Answers:
+    attempts = [each for each in ATTEMPTS if not (problem.flat_inputs and each[0] is SolverMethod.ACTIVE_SET)]
+    answers = _solver(problem)(questions, *attempts[0])
+    if problem.n_slacks and len(left := np.flatnonzero(answers.status == SolverStatus.UNSOLVED)):
+        relaxed = _solver(problem)(_without_shared_rows(problem, questions[left]), *attempts[0])
+        answers.status[left[relaxed.status == SolverStatus.INFEASIBLE]] = SolverStatus.INFEASIBLE
+    for attempt in attempts[1:]:
+        if len(left := np.flatnonzero(answers.status == SolverStatus.UNSOLVED)):
+            answers[left] = _solver(problem)(questions[left], *attempt)
+    return answers
+
+
+def _without_shared_rows(problem: Problem, questions: Questions) -> Questions:
+    """A slack can always meet its rows, so they have no part in a proof that no plan exists, and only blur it."""
+    shared = [c.shared for k in range(problem.horizon) for c in problem.constraints_at(k)]
+    is_shared = np.array([False] * problem.n_input_rows + shared)
+    lower = np.where(is_shared, -np.inf, questions.lower)
+    return replace(questions, lower=lower, upper=np.where(is_shared, np.inf, questions.upper))
+
+
+def _with_bounded_slacks(problem: Problem, questions: Questions) -> Answers:
+    """The proof for a flat input needs two bounds. An upper one that a solution stays well below changes nothing."""
+    slacks = linear_slacks(problem)
+    widths = flat_widths(problem)[slacks]
+    left = np.arange(len(questions.known))
+    for reach in _SLACK_BOUNDS:
+        questions.upper[:, slacks] = reach * widths
+        found = _answers(problem, questions[left])
+        is_optimal = found.status == SolverStatus.OPTIMAL
+        is_near = is_optimal & (found.moves[:, slacks] > reach * widths / 2).any(axis=1)
+        found.status[is_near] = SolverStatus.UNSOLVED
+        if reach == _SLACK_BOUNDS[0]:
+            answers = found
+        else:
+            is_news = found.status != SolverStatus.UNSOLVED
+            answers[left[is_news]] = found[is_news]
+        if not len(left := left[is_near | ~is_optimal]):
+            break
+    return answers
 
 
 def _moved(problem: Problem, lower: Array, upper: Array, inward: Array) -> tuple[Array, Array]:

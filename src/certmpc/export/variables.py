@@ -76,7 +76,8 @@ def variables_of(problem: Problem) -> Variables:
         FmuVariable(entry.name, "input", f"Measurement {entry.name}", entry.unit, 0.0)
         for entry in (observer.measurements if observer else ())
     ]
-    commands = [FmuVariable(u.name, "output", f"Input {u.name}, to apply to the plant", u.unit) for u in problem.inputs]
+    meanings = {False: "Input {}, to apply to the plant", True: "Variable {}, as the controller has chosen it"}
+    commands = [FmuVariable(u.name, "output", meanings[u.is_variable].format(u.name), u.unit) for u in problem.inputs]
     past = [
         start(signal.name, signal, f"Input {u.name}, {_samples(age)} before the first")
         for u in problem.inputs

@@ -27,7 +27,7 @@ class Augmented:
 def remembered(problem: Problem) -> list[tuple[int, int]]:
     """The inputs u_{k-1-j}[i] that a later step needs, as (i, j)."""
     held = int(problem.n_moves < problem.horizon)
-    return [(i, j) for i, entry in enumerate(problem.inputs) for j in range(max(len(entry.past), held))]
+    return [(i, j) for i, entry in enumerate(problem.inputs) for j in range(max(len(entry.past), held, entry.rated))]
 
 
 def augmented(problem: Problem, coefficients: Array, holding: bool = False) -> Augmented:

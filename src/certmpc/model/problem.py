@@ -54,6 +54,8 @@ class Input:
     `past` has the earlier values that are parameters, the latest first. The bounds hold only at the `steps`.
     It reaches the plant after `delay` steps and a `fraction` of one. The dynamics read it at `further_delays` too.
     A certified u_0 is within `accuracy` of the optimal one.
+    A variable, one decision for the whole horizon, is an input that no plant gets: it has its bounds at the first move,
+    and a rate of 0 at the others.
     """
 
     name: str
@@ -69,6 +71,7 @@ class Input:
     accuracy: float = np.inf
     fraction: float = 0.0
     further_delays: tuple[int, ...] = ()
+    is_variable: bool = False
 
     def has(self, side: str) -> bool:
         return side in self.varying or bool(np.isfinite(getattr(self, side)))
@@ -107,6 +110,7 @@ class Constraint:
     shift: float = 0.0
     steps: Steps = None
     place: tuple[str | int, ...] = ()
+    shared: bool = False  # a soft limit of the file, which is hard here since a variable is its slack
 
     def holds_at(self, step: int) -> bool:
         return self.steps is None or step in self.steps
@@ -225,6 +229,7 @@ class Problem:
     derived: tuple[Signal, ...] = ()  # scheduling that is no parameter: present states, and last the step's index
     transfer_signals: tuple[str, ...] = ()
     n_hidden: int = 0  # the last states, which realise those
+    n_slacks: int = 0  # the last variables, one for each soft limit that is shared
     flat_inputs: tuple[int, ...] = ()  # see `flat`; empty if the cost is strictly convex
     has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
     t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
@@ -336,6 +341,15 @@ class Problem:
         moves = frozenset(move for k, move in enumerate(self.move_of.tolist()) if steps is None or k in steps)
         return moves if len(moves) < self.n_moves else None
 
+    def rated_moves(self, index: int) -> Steps:
+        """The moves that keep the rate limits of an input that has any."""
+        return frozenset(range(1, self.n_moves)) if self.inputs[index].is_variable else None
+
+    @cached_property
+    def variables(self) -> list[int]:
+        """The inputs that are variables. They come last."""
+        return [i for i, entry in enumerate(self.inputs) if entry.is_variable]
+
     def affordable_points(self, work: float, fewest: int, most: int) -> int:
         """How many points fit a budget of work, of which one takes about rows x variables^2."""
         return int(np.clip(work / (len(self.rows) * self.n_free**2), fewest, most))
@@ -359,13 +373,14 @@ class Problem:
         def lifted_unless(holds: bool, row: tuple[object, ...]) -> tuple[object, ...]:
             return (*row, False) if holds else (row[0], -np.inf, np.inf, False, False, *row[5:], True)
 
-        bounded = [self.bounded_moves(i) for i in range(self.n_inputs)]
+        bounds = [(of_input(u, "bounds", "lower", "upper"), self.bounded_moves(i)) for i, u in enumerate(self.inputs)]
+        rates = [(of_input(self.inputs[i], "rate", "down", "up"), self.rated_moves(i)) for i in self.rated]
         rows = [
-            lifted_unless(moves is None or move in moves, of_input(entry, "bounds", "lower", "upper"))
+            lifted_unless(moves is None or move in moves, row)
+            for group in (bounds, rates)
             for move in range(self.n_moves)
-            for entry, moves in zip(self.inputs, bounded, strict=True)
+            for row, moves in group
         ]
-        rows += [lifted_unless(True, of_input(self.inputs[i], "rate", "down", "up")) for i in self.rated] * self.n_moves
         rows += [
             lifted_unless(c.holds_at(k), of_constraint(c)) for k in range(self.horizon) for c in self.constraints_at(k)
         ]

@@ -86,6 +86,8 @@ def input_limits(problem: Problem, parts: Parameters) -> Array:
             lifted = [k for k in range(problem.horizon) if k not in entry.steps]
             limits[0][:, lifted, i] = -np.inf
             limits[1][:, lifted, i] = np.inf
+    limits[2][:, 0, problem.variables] = -np.inf
+    limits[3][:, 0, problem.variables] = np.inf
     return limits
 
 

@@ -69,8 +69,12 @@ class Judge:
             return [Fault("infeasible", "the point or the plan is not finite")]
         if not np.array_equal(moves[self.reading.move_of], plan):
             return [Fault("infeasible", "the plan is not held over its blocks")]
+        count = len(statement.inputs)
+        if np.any(plan[:, count:] != plan[0, count:]):
+            return [Fault("infeasible", "a variable changes along the horizon")]
+        decisions = [*moves[:, :count].ravel().tolist(), *plan[0, count:].tolist()]
         try:
-            cost, broken = self.program.assess(moves.ravel().tolist())
+            cost, broken = self.program.assess(decisions)
         except UndefinedError as error:
             return [Fault("infeasible", f"the model is not defined here: {error}")]
         if broken:
@@ -81,7 +85,7 @@ class Judge:
         if not self.knows_the_cost:
             return []
         faults = list(self._cost_faults(certified, cost, float(gap)))
-        return faults + (list(self._accuracy_faults(moves.ravel().tolist())) if certified else [])
+        return faults + (list(self._accuracy_faults(decisions)) if certified else [])
 
     def _accuracy_faults(self, moves: list[float]) -> Iterator[Fault]:
         """A plan that uses a tolerance is held against the optimum under limits that are moved out to meet it."""
@@ -106,7 +110,7 @@ class Judge:
     def input_faults(self, certified: bool, u: Array, plan: Array) -> list[Fault]:
         """Whatever the status is, `u` must keep the limits of the first step."""
         texts = ["certified, but not the first step of the plan"] * bool(certified and np.any(u != plan[: len(u)]))
-        for name, value, windows in zip(self.reading.statement.inputs, u.tolist(), self._windows, strict=True):
+        for name, value, windows in zip(self.reading.statement.inputs, u.tolist(), self._windows, strict=False):
             if not math.isfinite(value):
                 texts.append(f"{name} is not finite")
             for label, low, high in windows:

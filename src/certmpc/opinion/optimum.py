@@ -15,6 +15,7 @@ from certmpc.opinion.arithmetic import ZERO, may_be_zero, precise, to_array, to_
 from certmpc.opinion.program import Program
 
 INFEASIBLE = 1e25  # an optimum above this comes from the give of hard sides
+_FAR = 1e3
 _NO_CAP = 1e200
 _SINGULAR = 1e-13  # an eigenvalue of the Hessian, with its diagonal scaled to 1
 _ROUGH_BEND, _PRECISE_BEND = 1e-7, 1e-25  # of the cost's size, for each move
@@ -101,6 +102,9 @@ def _bend(program: Program, form: Array, excesses: Array, caps: Array) -> Array:
             upper = np.min(-alone[column > 0, -1] / column[column > 0])
             ends[i] = sorted([lower, upper])  # where they cross, no plan is feasible
             ends[i] += np.array([-1, 1]) * (1e-4 * (abs(lower) + abs(upper)) or 1.0)  # for the rounding here
+        elif (column < 0).any() and not hessian[i].any():  # a slack, which no solution takes far beyond its rows' sizes
+            own = rows[rows[:, i] != 0]
+            ends[i, 1] = _FAR * (1 + np.abs(own).sum(axis=1).max())
     widths = ends[:, 1] - ends[:, 0]
     slopes = np.abs(form[-1, :-1]) + np.abs(hessian) @ widths + (caps * (caps < _NO_CAP / 2)) @ np.abs(excesses[:, :-1])
     size = slopes @ widths or 1.0

@@ -72,10 +72,10 @@ class Reading:
 
     @precise()
     def program(self, point: Point) -> Program:
-        """Condensed: each variable is a row of factors, of the moves and of 1. Raises UndefinedError."""
+        """Condensed: each form is a row of factors: of the moves, the file's variables and 1. Raises UndefinedError."""
         statement = self.statement
         point = self.turns.moved(point)
-        width = len(statement.first_steps) * len(statement.inputs) + 1
+        width = len(statement.first_steps) * len(statement.inputs) + len(statement.variables) + 1
         *moves, one = (arb_mat([row]) for row in arb_mat(width, width, 1).tolist())
 
         def input_at(i: int, name: str, k: int) -> arb_mat:
@@ -89,6 +89,7 @@ class Reading:
         sides: list[Side] = []
         linear = one * 0
         values = {CONSTANT: one} | {name: one * arb(point[name]) for name in statement.states}
+        values |= zip(statement.variables, moves[len(moves) - len(statement.variables) :], strict=True)
         for k in range(statement.horizon):
             stage = self._stage(self._scheduling(point, k), k * statement.may_count_steps, k == statement.horizon - 1)
             values |= {name: one * arb(value) for name, value in self._signals(point, k).items()}
@@ -160,16 +161,22 @@ class Reading:
         linear = self._timed(scope, statement.linear)
         if is_last:
             linear += self._timed(scope, statement.linear_terminal)
+            for name, ends in statement.variables.items():
+                excesses += self._excesses(scope, f"bound of {name}", Form({name: ONE}), ends, Firmness(), always)
+            for name, weights in statement.slacks.items():
+                linear += Form({name: weights.linear})
+                squares.append(([Form({name: ONE})], arb_mat([[weights.quadratic]])))
         return Stage(self._next_states(scheduling), squares, linear, excesses)
 
     def _excesses(
         self, scope: Scope, label: str, value: Form, ends: Ends, firmness: Firmness, steps: Collection[int]
     ) -> Iterator[Excess]:
         low, high = ends
+        slack = Form({firmness.slack: ONE} if firmness.slack else {})
         if low:
-            yield Side(f"lower {label}", firmness), self._signal(scope, low) - value, steps
+            yield Side(f"lower {label}", firmness), self._signal(scope, low) - value - slack, steps
         if high:
-            yield Side(f"upper {label}", firmness), value - self._signal(scope, high), steps
+            yield Side(f"upper {label}", firmness), value - self._signal(scope, high) - slack, steps
 
     def _signal(self, scope: Scope, node: Node) -> Form:
         """Any state or input in it has cancelled."""

@@ -21,7 +21,17 @@ from certmpc.opinion.syntax import Node, combined, cosine, named, negated, numer
 from certmpc.opinion.transfer import Realisation, Term, snapped
 
 Ends: TypeAlias = tuple[Node | None, Node | None]  # the lower limit and the upper one; None for one that is missing
-_WITH_NAMES = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "transfer", "definitions")
+_WITH_NAMES = (
+    "constants",
+    "tables",
+    "states",
+    "inputs",
+    "variables",
+    "scheduling",
+    "disturbances",
+    "transfer",
+    "definitions",
+)
 _NOW = "present {}"  # a state as a scheduling variable
 _INFINITY = re.compile(r"[-+]?\s*(\.?inf)", re.IGNORECASE)
 
@@ -49,6 +59,7 @@ class Firmness(NamedTuple):
     linear: arb = ZERO
     quadratic: arb = ZERO
     tolerance: arb = ZERO
+    slack: str = ""  # the variable by which it may be broken, if it has one
 
     @property
     def soft(self) -> bool:
@@ -117,11 +128,15 @@ class Statement:
             f"{name}_ref": self._signal(f"{name}_ref", entry, first=1)
             for name, entry in given(top.get("references")).items()
         }
-        names.variables |= {*self.states, *sections["inputs"], *self.disturbances}
+        names.variables |= {*self.states, *sections["inputs"], *sections["variables"], *self.disturbances}
         names.variables |= self.references.keys() - self.own_names
         names.definitions |= self._definitions
 
         self.outputs = self._outputs()
+        self.variables = {name: self._ends(given(entry).get("bounds")) for name, entry in sections["variables"].items()}
+        self.slacks: dict[
+            str, Firmness
+        ] = {}  # the variables that are the largest violation of a limit, with its weights
         self.constraints = list(self._constraints())
         cost = given(top["cost"])
         self.linear = parse(cost["linear"].text()) if "linear" in cost else numeral("0")
@@ -245,8 +260,9 @@ class Statement:
                 fields = given(entry)
                 steps = [self.horizon - 1] if key == "terminal_constraints" else self._steps(fields.get("steps"))
                 label = f"'{fields['name'].text()}'" if "name" in fields else entry.key
+                firmness = self._firmness(fields)
                 for expression, ends, parts in self._rows(fields):
-                    yield Constraint(label, expression, ends, self._firmness(fields), steps, parts or (expression,))
+                    yield Constraint(label, expression, ends, firmness, steps, parts or (expression,))
 
     def _rows(self, fields: dict[str, Entry]) -> Iterator[tuple[Node, Ends, tuple[Node, ...]]]:
         if "expr" in fields:
@@ -275,7 +291,13 @@ class Statement:
         if "soft" not in fields:
             return Firmness(tolerance=self.number(fields.get("tolerance")))
         weights = {"quadratic": fields["soft"]} if fields["soft"].is_text else given(fields["soft"])
-        return Firmness(self.number(weights.get("linear")), self.number(weights.get("quadratic")))
+        firmness = Firmness(self.number(weights.get("linear")), self.number(weights.get("quadratic")))
+        if "shared" not in weights or not weights["shared"].flag():
+            return firmness
+        slack = f"slack of {fields['soft'].key}"
+        self.variables[slack] = numeral("0"), None
+        self.slacks[slack] = firmness
+        return Firmness(slack=slack)
 
 
 def _dot(factors: Iterable[Node], terms: Iterable[Node]) -> Node:

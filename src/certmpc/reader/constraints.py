@@ -18,6 +18,7 @@ from certmpc.reader.row_sets import StatedRow, read_rows
 from certmpc.reader.scope import Scope
 from certmpc.reader.signals import Limit, SignalReader
 from certmpc.reader.steps import read_steps
+from certmpc.reader.variables import Slack
 
 _LONGEST_NAME = 200
 
@@ -59,17 +60,26 @@ def stated_constraints(
 
 
 def lowered_rows(
-    stated: StatedConstraint, scope: Scope, lowering: Lowering, horizon: int
+    stated: StatedConstraint, scope: Scope, lowering: Lowering, horizon: int, slacks: Mapping[str, Slack]
 ) -> Iterator[tuple[Constraint, Row]]:
     fields = stated.fields
-    penalty = _penalty(fields, scope)
+    penalty: Mapping[str, object] = {"place": stated.place, **_penalty(fields, scope)}
+    slack = slacks.get(fields["soft"].key) if "soft" in fields else None
+    if slack:
+        penalty = {"shared": True}  # and no place for a tolerance, which would hide a part of the penalty
     steps = read_steps(fields.get("steps"), scope, horizon)
     for form, lower, upper, timed_by, suffix in stated.rows:
         with stated.source.blamed():
             has_input = any(map(lowering.has_input, timed_by))
         if stated.terminal and has_input:
             raise stated.source.error("this is taken at k = T, where an input has no value; use states only")
-        for moved, low, high in _with_constant_limits(form, lower, upper):
+        if slack:
+            room = scope.algebra.signal(slack.name)
+            sides = _with_constant_limits(form + room, lower, math.inf)
+            sides += _with_constant_limits(form - room, -math.inf, upper)
+        else:
+            sides = _with_constant_limits(form, lower, upper)
+        for moved, low, high in sides:
             row = lowering.centred(lowering.timed(moved, has_input))
             with fields.get("bounds", stated.source).blamed():
                 shift = Real.of(dict(row[ONE]).get((), ZERO)).require_faithful()
@@ -77,7 +87,7 @@ def lowered_rows(
                     Real.of(end).require_faithful()
             row[ONE] = tuple(term for term in row[ONE] if term[0])
             constraint = Constraint(stated.label + suffix, low, high, stated.terminal, shift=shift, steps=steps)
-            yield replace(constraint, place=stated.place, **penalty), row  # type: ignore[arg-type]
+            yield replace(constraint, **penalty), row  # type: ignore[arg-type]
 
 
 def _penalty(fields: Mapping[str, Entry], scope: Scope) -> dict[str, float]:
@@ -88,7 +98,7 @@ def _penalty(fields: Mapping[str, Entry], scope: Scope) -> dict[str, float]:
         raise soft.error("expected the weight of a squared violation, such as 1000, or {linear: a, quadratic: b}")
     if soft.is_text:
         return {"quadratic": scope.positive(soft)}
-    weights = {key: scope.not_negative(value) for key, value in read_keys(soft, SoftKeys).items()}
+    weights = {key: scope.not_negative(value) for key, value in read_keys(soft, SoftKeys).items() if key != "shared"}
     if not any(weights.values()):
         raise soft.error("one of 'linear' and 'quadratic' must be positive")
     return weights

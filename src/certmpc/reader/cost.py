@@ -18,6 +18,7 @@ from certmpc.reader.declaration import read_keys
 from certmpc.reader.keys import CostKeys
 from certmpc.reader.lowering import Lowering, number
 from certmpc.reader.matrices import MatrixReader, describe_shape, is_vector
+from certmpc.reader.variables import Slack
 
 _SYMMETRY = 1e-6  # relative; lets a Riccati solution printed with few digits pass
 _SINGLE_PRECISION = 1e-6  # times its size: a negative eigenvalue that rounding to float32 can explain
@@ -81,21 +82,34 @@ class CostReader:
     def tracking(self, lowering: Lowering, errors: LinearMap, weight: Weight) -> Squares:
         return Squares(errors, lowering.matrix(weight.rows, len(errors), weight.entry))
 
-    def effort(self, lowering: Lowering, targets: Sequence[Affine], weight: Weight, rate_weight: Weight) -> Squares:
+    def effort(
+        self,
+        lowering: Lowering,
+        targets: Sequence[Affine],
+        weight: Weight,
+        rate_weight: Weight,
+        slacks: Sequence[Slack],
+    ) -> Squares:
+        """The `targets` are those of the inputs and the variables, of which the `slacks` are the last."""
         size = len(targets)
         errors = [{("u", i): number(1.0)} | lowering.row(-target) for i, target in enumerate(targets)]
         errors += [{("u", i): number(1.0), ("last", i): number(-1.0)} for i in range(size)]
-        rows = weight.rows + [{size + j: factor for j, factor in row.items()} for row in rate_weight.rows]
+        cells = dict(enumerate(weight.rows))
+        cells |= {i: {i: number(slack.quadratic)} for i, slack in enumerate(slacks, size - len(slacks))}
+        cells |= {size + i: {size + j: factor for j, factor in row.items()} for i, row in enumerate(rate_weight.rows)}
+        rows = [cells.get(i, {}) for i in range(2 * size)]
         error_map = lowering.linear_map([lowering.centred(row) for row in errors], self.entry)
         return Squares(error_map, lowering.matrix(rows, 2 * size, self.entry))
 
-    def linear(self, lowering: Lowering, step_index: Affine | None, horizon: int) -> LinearMap:
+    def linear(self, lowering: Lowering, step_index: Affine | None, horizon: int, slacks: Sequence[Slack]) -> LinearMap:
         """The terminal part is that of each step, times a factor that is 1 at the last and 0 before."""
         scope = self.matrices.scope
         algebra = scope.algebra
         entry = self.fields.get("linear", self.entry)
         with entry.blamed():
             row = lowering.row(scope.form(entry)) if "linear" in self.fields else {}
+        for slack in slacks:
+            row |= lowering.row(algebra.number(slack.linear) * algebra.signal(slack.name))
         if step_index is not None and (terminal := self.fields.get("linear_terminal")):
             form = scope.form(terminal)
             with terminal.blamed():

@@ -181,7 +181,7 @@ def _equations(entry: Entry, matrices: MatrixReader, states: Sequence[str], know
     sides = [matrices.scope.form(equations[state]) for state in states]
     for state, side in zip(states, sides, strict=True):
         for name in set(side.signals) - known:
-            raise equations[state].error(f"the plant cannot depend on the reference '{name}'")
+            raise equations[state].error(f"the plant cannot depend on the reference or variable '{name}'")
     return sides
 
 

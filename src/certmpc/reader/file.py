@@ -23,16 +23,36 @@ from certmpc.reader.matrices import MatrixReader
 from certmpc.reader.present import PresentScope
 from certmpc.reader.scheduling import Scheduling, define_scheduling
 from certmpc.reader.scope import Scope, check_name
-from certmpc.reader.signals import SignalReader
+from certmpc.reader.signals import SignalReader, StatedInput
 from certmpc.reader.soundness import check_defined, check_not_negative, with_flat_inputs
 from certmpc.reader.steps import uses_step_index
 from certmpc.reader.tables import define_tables
 from certmpc.reader.terminal import StatedRegulator, lqr_terminal
 from certmpc.reader.transfer import Transfer
+from certmpc.reader.variables import Slack, read_variable, shared_slacks, slack_variable
 
 FORMAT = 1
-_NAMED = ("constants", "tables", "states", "inputs", "scheduling", "disturbances", "transfer", "definitions")
-_WITH_STEP_INDEX = ("states", "inputs", "definitions", "outputs", "cost", "constraints", "terminal_constraints")
+_NAMED = (
+    "constants",
+    "tables",
+    "states",
+    "inputs",
+    "variables",
+    "scheduling",
+    "disturbances",
+    "transfer",
+    "definitions",
+)
+_WITH_STEP_INDEX = (
+    "states",
+    "inputs",
+    "variables",
+    "definitions",
+    "outputs",
+    "cost",
+    "constraints",
+    "terminal_constraints",
+)
 _C_HEADERS = ("float", "math", "stdint", "stddef", "stdio", "stdlib", "string", "limits", "time", "features")
 
 
@@ -82,7 +102,7 @@ class FileReader:
         dt, blocks = scope.positive(top["dt"]), self.blocks()
         horizon = sum(blocks)
         present = PresentScope.of_all(scope, list(sections["states"]), sections["definitions"])
-        self.signals = SignalReader(scope, {*sections["states"], *sections["inputs"]}, present)
+        self.signals = SignalReader(scope, {*sections["states"], *sections["inputs"]}, present, sections["variables"])
         for name, entry in sections["states"].items():
             self.signals.state(name, entry)
         tracked = top["references"].members() if "references" in top else {}
@@ -104,6 +124,8 @@ class FileReader:
             self.signals.input(name, entry, bool(row), blocks, transfer.ages[name])
             for (name, entry), row in zip(sections["inputs"].items(), rate_weight.rows, strict=True)
         ]
+        slacks = shared_slacks(top, scope, horizon)
+        stated += self.variables(list(slacks.values()), blocks, disturbances + references)
         inputs = tuple(entry.input for entry in stated)
 
         # The maps of a step.
@@ -118,14 +140,15 @@ class FileReader:
         output_weight = cost.weight("Q", len(errors))
         tracking = cost.tracking(lowering, error_map, output_weight)
         self.limit("horizon", horizon * (len(states) + len(tracking.errors)), limits.TRAJECTORY, "states and outputs")
-        input_weight = cost.weight("R", len(inputs))
-        effort = cost.effort(lowering, [entry.target for entry in stated], input_weight, rate_weight)
+        input_weight = cost.weight("R", len(sections["inputs"]))
+        targets = [entry.target for entry in stated]
+        effort = cost.effort(lowering, targets, input_weight, rate_weight, list(slacks.values()))
         limited = stated_constraints(top, self.signals, self.matrices)
-        rows = [row for constraint in limited for row in lowered_rows(constraint, scope, lowering, horizon)]
+        rows = [row for constraint in limited for row in lowered_rows(constraint, scope, lowering, horizon, slacks)]
         count = horizon * 2 * len(inputs) + sum(1 if constraint.terminal else horizon for constraint, _ in rows)
         self.limit("horizon", count, limits.ROWS, "constraint rows")
         constraint_map = lowering.linear_map([row for _, row in rows], self.root)
-        linear_cost = cost.linear(lowering, self.scheduling.step_index, horizon)
+        linear_cost = cost.linear(lowering, self.scheduling.step_index, horizon, list(slacks.values()))
         exact_limits = lowering.signal_rows([form for entry in stated for form in entry.limits])
         limit_map = lowering.matrix(exact_limits, len(disturbances) + len(references) + 1, top["inputs"])
         check_defined(lowering.coefficients, scheduling, top.get("scheduling", self.root))
@@ -152,6 +175,7 @@ class FileReader:
             scheduling=self.scheduling.given,
             derived=self.scheduling.derived,
             transfer_signals=tuple(transfer.signals),
+            n_slacks=len(slacks),
             n_hidden=len(transfer.next_states),
             disturbances=disturbances,
             references=references,
@@ -216,9 +240,20 @@ class FileReader:
     def declare(self, references: tuple[Signal, ...]) -> None:
         """Give the variables their names. A name of the user's own wins over a reference's."""
         sections, algebra = self.sections, self.algebra
-        names = [*sections["states"], *sections["inputs"], *sections["disturbances"]]
+        names = [*sections["states"], *sections["inputs"], *sections["variables"], *sections["disturbances"]]
         names += [signal.name for signal in references if not self.scope.is_claimed(signal.name)]
         self.scope.values |= {name: algebra.signal(name) for name in names}
+
+    def variables(self, slacks: list[Slack], blocks: tuple[int, ...], known: tuple[Signal, ...]) -> list[StatedInput]:
+        """The file's own, and then the slacks. `known` are the disturbances and the references."""
+        members = self.sections["variables"]
+        count = len(self.sections["inputs"]) + len(members) + len(slacks)
+        self.limit("inputs", count, limits.INPUTS, "inputs, variables and shared slacks")
+        self.limit("horizon", sum(blocks) * count, limits.PLAN, "inputs, variables and shared slacks in a plan")
+        previewed: list[str | int] = [signal.name for signal in known if signal.preview]
+        previewed += [i for i, signal in enumerate(self.scheduling.variables) if signal.preview]
+        own = [read_variable(name, entry, self.signals, blocks, previewed) for name, entry in members.items()]
+        return own + [slack_variable(slack, self.scope, blocks) for slack in slacks]
 
     def add_hidden_states(self, transfer: Transfer, tracked: dict[str, Entry], horizon: int) -> None:
         signals = self.signals

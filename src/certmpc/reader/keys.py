@@ -37,6 +37,7 @@ Unit: TypeAlias = Annotated[Label, "A label for plots, reports and the C. Nothin
 class SoftKeys(TypedDict, total=False):
     linear: Annotated[NotNegative, "The weight of the violation."]
     quadratic: Annotated[NotNegative, "The weight of the squared violation."]
+    shared: Annotated[bool, "true: the penalty is paid once, on the largest violation over all steps and rows."]
 
 
 _Soft: TypeAlias = Annotated[
@@ -106,6 +107,11 @@ class InputKeys(TypedDict, total=False):
         NotNegative, "The steps that it takes to reach the plant. A fraction needs zoh.", Schema(maximum=limits.DELAY)
     ]
     accuracy: Annotated[Positive, "A certified u_0 is within this of the optimal one, in the input's own units."]
+    unit: Unit
+
+
+class VariableKeys(TypedDict, total=False):
+    bounds: Annotated[Limits, "[lower, upper]."]
     unit: Unit
 
 
@@ -327,6 +333,11 @@ class ProblemKeys(TypedDict, total=False):
         Required[Mapping[Name, InputKeys]],
         "What the controller chooses, in the order of B's columns.",
         Schema(minProperties=1, maxProperties=limits.INPUTS),
+    ]
+    variables: Annotated[
+        Mapping[Name, VariableKeys],
+        "Decisions that are made once for the whole horizon, for outputs, targets and constraints.",
+        Schema(maxProperties=limits.INPUTS - 1),
     ]
     scheduling: Annotated[
         Mapping[Name, SchedulingKeys],

@@ -50,6 +50,7 @@ class Lowering:
         further = tuple(i for i, _ in taps[len(inputs) :])
         self.stack = Stack(len(states), len(inputs), len(disturbances), len(references), further)
         self._inputs = {entry.name: i for i, entry in enumerate(inputs)}
+        self._applied = {entry.name for entry in inputs if not entry.is_variable}  # a variable decides no time
         self._delayed = [entry.delay > 0 for entry in inputs]
         self._states = {signal.name: i for i, signal in enumerate(states)}
         self._known: dict[str, Variable] = {signal.name: ("w", i) for i, signal in enumerate(disturbances)}
@@ -72,7 +73,7 @@ class Lowering:
 
     def has_input(self, form: Affine) -> bool:
         """An input whose factor cancels does not count, whatever rounding would have left of it."""
-        names = [name for name in form.signals if name in self._inputs]
+        names = [name for name in form.signals if name in self._applied]
         factors = self.algebra.program([form.terms[name] for name in names])
         if vanishes(factors, self._ranges):
             return False
@@ -90,7 +91,7 @@ class Lowering:
     def timed(self, form: Affine, has_input: bool) -> Row:
         if has_input:
             return self._placed(form, "x", delays=False)
-        kept = {name: factor for name, factor in form.terms.items() if name not in self._inputs}
+        kept = {name: factor for name, factor in form.terms.items() if name not in self._applied}
         return self._placed(Affine(self.algebra, kept), "next", delays=False)
 
     @property

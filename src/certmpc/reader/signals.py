@@ -32,12 +32,15 @@ class StatedInput:
 
 
 class SignalReader:
-    """`decided` names the states and the inputs, which a signal expression cannot use."""
+    """`decided` names the states and the inputs, which a signal expression cannot use. It may use the `variables`."""
 
-    def __init__(self, scope: Scope, decided: Collection[str], present: PresentScope) -> None:
+    def __init__(
+        self, scope: Scope, decided: Collection[str], present: PresentScope, variables: Collection[str]
+    ) -> None:
         self.scope = scope
         self.decided = set(decided)
         self.present = present
+        self.variables = set(variables)
         self.states: list[Signal] = []  # those that have been read
         self.middles: dict[str, Real] = {}  # of each range, exactly
 
@@ -83,11 +86,20 @@ class SignalReader:
         return Signal(name, least + low, most + high, preview, _unit(fields), change, around=Around(centre, low, high))
 
     def input(
-        self, name: str, entry: Entry, has_rate_cost: bool, blocks: Sequence[int], ages: Collection[int]
+        self,
+        name: str,
+        entry: Entry,
+        has_rate_cost: bool,
+        blocks: Sequence[int],
+        ages: Collection[int],
+        keys: type = InputKeys,
     ) -> StatedInput:
         """Transfer functions read it at these `ages`."""
-        fields = read_keys(entry, InputKeys)
+        fields = read_keys(entry, keys)
         stated = dict(zip(SIDES, (*self.limits(fields.get("bounds")), *self._rate(fields.get("rate"))), strict=True))
+        for form in (limit for limit in stated.values() if isinstance(limit, Affine)):
+            for variable in self.variables.intersection(form.signals):
+                raise entry.error(f"a limit that depends on the variable '{variable}' goes under 'constraints'")
         varying = {side: limit for side, limit in stated.items() if isinstance(limit, Affine)}
         lower, upper = _constant_ends(stated["lower"], stated["upper"])
         down, up = _constant_ends(stated["down"], stated["up"])
@@ -109,6 +121,8 @@ class SignalReader:
                 "a limit on later steps alone goes under 'constraints'"
             )
         accuracy = self.scope.positive(fields["accuracy"]) if "accuracy" in fields else math.inf
+        if any((factor := target.factor(name).value) is None or not factor.is_faithful for name in self.variables):
+            raise fields["target"].error("a variable's factor must be a number here; make this an output instead")
         described = Input(name, lower, upper, down, up, tuple(varying), past, delay.steps, _unit(fields), steps)
         described = replace(described, accuracy=accuracy, fraction=float(delay.fraction), further_delays=further)
         return StatedInput(described, list(varying.values()), target)

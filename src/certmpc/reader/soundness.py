@@ -61,7 +61,8 @@ def with_flat_inputs(problem: Problem, entry: Entry, stored: bool) -> Problem:
         return replace(problem, flat_inputs=flat)
     if not has_cost:
         raise entry.error("the cost is not strictly convex: all plans cost the same; make R or R_rate positive")
-    unboxed = ", ".join(u.name for i, u in enumerate(problem.inputs) if not is_boxed(problem, i))
+    own = problem.inputs[: nu - problem.n_slacks]
+    unboxed = ", ".join(u.name for i, u in enumerate(own) if not is_boxed(problem, i))
     raise entry.error(
         f"the cost is not strictly convex, so an input needs both bounds at every step, or its own weight; give "
         f"{unboxed} such bounds, or make R or R_rate positive"

@@ -40,16 +40,16 @@ def lqr_terminal(entry: Entry, lowering: Lowering, stated: StatedRegulator, rema
         return _values(lowering.algebra, rows, width, stated.middle)
 
     if any(part == "u" for row in stated.errors for part, _ in row):
-        raise entry.error("lqr needs outputs without an input in them; give the weight as numbers")
+        raise entry.error("lqr needs outputs without an input or a variable in them; give the weight as numbers")
     with entry.blamed():
         model = at_middle(lowering.by_column(lowering.step_rows(stated.step)), len(stack))
         errors = at_middle(lowering.by_column(stated.errors), len(stack))
         observed = to_balls(errors[:, stack["next"]])
         regulator = Regulator(
             a=to_balls(model[:, stack["x"]]),
-            b=to_balls(stack.on_held_inputs(model)),
+            b=to_balls(stack.on_held_inputs(model)[:, : len(stated.input_weight)]),
             q=observed.transpose() * to_balls(at_middle(stated.output_weight, len(errors))) * observed,
-            r=to_balls(at_middle(stated.input_weight, stack.n_inputs)),
+            r=to_balls(at_middle(stated.input_weight, len(stated.input_weight))),
         )
         inverse = pseudo_inverse(observed)
         distance = _faithful(inverse * to_balls(errors))

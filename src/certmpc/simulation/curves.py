@@ -65,6 +65,7 @@ class _Loop:
         self.coefficients = problem.coefficients.at(self.true.scheduling[:, 0])
         self.stacks = stack_at(problem, self.true, 0, before - origin, self.u[:, None])
         self.stacks[:, problem.stack["next"]] = self.after - origin
+        self.stacks[:, problem.stack["u"].stop - problem.n_slacks : problem.stack["u"].stop] = 0.0  # limits as stated
         self.sizes = np.abs(self.stacks + problem.origin).max(axis=0)
         self.sizes[problem.stack["x"]] = self.sizes[problem.stack["next"]] = state_sizes(problem)
         self.sizes[problem.stack["u"]] = [_size_of(entry, self.u) for entry in problem.inputs]
@@ -128,7 +129,7 @@ class _Loop:
         values = rows.times(self.coefficients[[0, *range(self.count)]], np.vstack([first, self.stacks]))
         sizes = np.abs(rows.at(self.coefficients[:1])[0]) @ self.sizes
         for own, pattern, size in zip(values.T, rows.pattern, sizes, strict=True):
-            held = bool(pattern[stack["u"]].any())
+            held = bool(np.delete(pattern[stack["u"]], self.problem.variables).any())
             yield own[int(held) :], held, size
 
     def inputs(self) -> Iterator[Curve]:

@@ -99,7 +99,7 @@ def breaches(problem: Problem, trace: LoopTrace) -> Array:
         slopes = np.abs(problem.constraint_map.at(coefficients))[:, : len(path)]
         slack = ROUNDING * (slopes @ sizes[:, :, None])[:, :, 0] + [c.tolerance for c in path]
         excess = _excess(problem, coefficients, stacks)
-        return np.where((excess > slack) & np.array([not c.soft for c in path], dtype=bool), excess, 0.0)
+        return np.where((excess > slack) & np.array([not (c.soft or c.shared) for c in path], dtype=bool), excess, 0.0)
 
 
 def loop_cost(problem: Problem, trace: LoopTrace) -> float:

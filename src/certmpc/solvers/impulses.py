@@ -48,7 +48,12 @@ def impulse_hessian(problem: Problem, small: bool) -> ImpulseHessian | None:
     steady = not any(signal.preview for signal in problem.all_scheduling) and problem.terminal_tracking is tracking
     memory = problem.effort.weight[nu:].pattern.any() or any(delay for _, delay in problem.taps)
     varying = tracking.errors.scheduled or tracking.weight.scheduled or problem.effort.weight.scheduled
-    other = problem.constraints or problem.n_moves < problem.horizon or tracking.errors[:, stack["u"]].pattern.any()
+    other = (
+        problem.constraints
+        or problem.variables
+        or problem.n_moves < problem.horizon
+        or tracking.errors[:, stack["u"]].pattern.any()
+    )
     outputs = weight_root(tracking.weight.constant) @ tracking.errors.constant[:, stack["next"]]
     if not (steady and problem.scheduled and outputs.any()) or memory or varying or other:
         return None

@@ -22,7 +22,8 @@ def observed(reader: FileReader, reading: Reading) -> Problem:
         targets = [member.members().get("target") for member in reader.sections["inputs"].values()]
         written = Written(
             outputs={name: form in section.forms for name, form in outputs.items()},
-            targets=[target is not None and not target.is_empty for target in targets],
+            targets=[target is not None and not target.is_empty for target in targets]
+            + [False] * len(problem.variables),
             by_lqr=reader.cost.by_lqr,
         )
         problem = Targets(problem, written).applied(reading.lowering, entry)

@@ -103,10 +103,10 @@ class ObserverReader:
         fields, problem = read_keys(entry, MeasurementKeys), self.problem
         form = self.scope.form(fields["expr"]) if "expr" in fields else self._named(name, entry, outputs)
         units = {signal.name: signal.unit for signal in problem.states + problem.disturbances}
-        units |= {entry.name: entry.unit for entry in problem.inputs}
+        units |= {entry.name: entry.unit for entry in problem.inputs if not entry.is_variable}
         for signal in form.signals:
             if signal not in units:
-                raise entry.error(f"no sensor reads a reference, such as '{signal}'")
+                raise entry.error(f"no sensor reads a reference or a variable, such as '{signal}'")
         if not any(signal in self.states or signal in self.drifts for signal in form.signals):
             raise entry.error("it has no state and no unknown disturbance in it, so there is nothing to learn from it")
         own_unit = next((units[s] for s in form.signals if form == self.scope.values.get(s)), "")

@@ -153,7 +153,9 @@ class Targets:
                 f"steady offset: the 'target' of {name} is not the input that holds the outputs against the "
                 "disturbances; remove it, and the right one is derived"
             )
-        if steady.weighted.any() and problem.linear_cost[:, problem.stack.moving].pattern.any():
+        slacks = range(problem.stack["u"].stop - problem.n_slacks, problem.stack["u"].stop)
+        pulls = np.delete(problem.linear_cost[0, problem.stack.moving].pattern, slacks)
+        if steady.weighted.any() and pulls.any():
             warnings.append("steady offset: the linear cost pulls the loop away from its steady state")
         warnings.extend(self._beyond_bounds())
 

@@ -35,7 +35,7 @@ class Polish(DensePolicy):
             return "the policy polish needs a strictly convex cost"
         bounded = all(math.isfinite(entry.upper - entry.lower) and entry.steps is None for entry in problem.inputs)
         even = all(entry.down == -entry.up for entry in problem.inputs) and not problem.varying_limits
-        simple = not problem.constraints and problem.n_moves == problem.horizon
+        simple = not (problem.constraints or problem.variables) and problem.n_moves == problem.horizon
         if bounded and even and simple and len(problem.rated) in (0, problem.n_inputs):
             return None
         return (

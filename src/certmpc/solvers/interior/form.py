@@ -69,6 +69,8 @@ class StageForm:
             row = StageRow(f"{entry.name} bounds", number, entries, (), 0, None, moves * self.nu + i)
             self._add(self.input_rows, row, every_input or entry.has("upper"), entry.has("lower"))
         for place, i in enumerate(problem.rated):
+            if i in problem.variables:  # the recursion itself holds it
+                continue
             entry, entries = problem.inputs[i], self._entries({("u", i): 1.0, ("last", i): -1.0})
             number, numbers = (
                 f"N_FREE + (move * N_RATES) + {place}",

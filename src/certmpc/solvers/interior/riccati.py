@@ -91,7 +91,7 @@ class RiccatiPasses:
         terms = [(part, (0.0, 1.0)) for part in parts] + [(row.entries, model) for row, model in models]
         for number, (entries, (weight, factor)) in enumerate(terms):
             on_next = form.is_on_next(entries)
-            slope = form.on_next(entries) if on_next else form.on_step(entries)
+            slope = form.on_next(entries) if on_next else form.through_next(block, f"row_normal_{number}", entries)
             weighted = [block.sum(f"weighted_row_{number}_{i}", [(weight, entry)]) for i, entry in enumerate(slope)]
             (to_go if on_next else on_step).add(slope, weighted, factor)
         if self.problem.t_rel:
@@ -130,9 +130,10 @@ class RiccatiPasses:
         """The same recursion for another gradient, with the stored factors."""
         form, block, nz = self.form, StraightLine(self.constants), self.form.nz
         to_go, on_step = Quadratic.of(nz), Quadratic.of(nz + form.nu)
-        for row, centring in zip(form.rows, self.sides.corrected(block), strict=True):
-            on_next = form.is_on_next(row.entries)
-            slope = form.on_next(row.entries) if on_next else form.on_step(row.entries)
+        for number, (row, centring) in enumerate(zip(form.rows, self.sides.corrected(block), strict=True)):
+            entries = row.entries
+            on_next = form.is_on_next(entries)
+            slope = form.on_next(entries) if on_next else form.through_next(block, f"row_normal_{number}", entries)
             (to_go if on_next else on_step).add(slope, [0.0] * len(slope), centring)
         ahead = [block.sum(f"ahead_{i}", [(Symbol(f"p[{i}]"), 1.0), *own]) for i, own in enumerate(to_go.gradient)]
         pairs = enumerate(zip(self.columns, on_step.gradient, strict=True))
@@ -235,6 +236,13 @@ class RiccatiPasses:
     def _free(self, block: StraightLine, hessian: Matrix, gradient: Vector) -> Vector:
         """H_uu = L D L', which is stored with 1 / D on its diagonal. Rounding can make a pivot negative."""
         nz, nu = self.form.nz, self.form.nu
+        repeated = {
+            i: self.form.nx + self.form.memory.index((i, 0)) for i in self.problem.variables if i in self.problem.rated
+        }
+        later: Value = block.define("is_later", "(k > 0) ? 1.0f : 0.0f") if repeated else 0.0
+        first = block.sum("is_first", [(1.0, 1.0), (-later, 1.0)])
+        if repeated:
+            hessian, gradient = _with_variables_held(block, hessian, gradient, nz, repeated, first, later)
         factor: dict[tuple[int, int], Value] = {}
         scaled: dict[tuple[int, int], Value] = {}
         for i, j in triangle(nu):
@@ -244,7 +252,9 @@ class RiccatiPasses:
                 pivot = f"{self.problem.name}_abs({block.expression(scaled[i, i])})"
                 if self.guards_pivots and i:
                     pivot = f"({pivot} + (6.0e-8f * {block.expression(hessian[nz + i][nz + i])}))"
-                factor[i, i] = block.define(f"inverse_{i}", f"1.0f / {pivot}")
+                factor[i, i] = block.define(
+                    f"inverse_{i}", f"{block.expression(first if i in repeated else 1.0)} / {pivot}"
+                )
             else:
                 factor[i, j] = block.sum(f"L_{i}_{j}", [(scaled[i, j], factor[j, j])])
         block.store("stage->factor", list(factor.values()))
@@ -253,7 +263,8 @@ class RiccatiPasses:
         for j in range(nz):
             gain = _solved(block, f"K_{j}", factor, hessian[j][nz:])
             for i, value in enumerate(gain):
-                block.line(f"stage->gain[{i * nz + j}] = {block.expression(value)};")
+                whole = block.sum(f"whole_K_{i}_{j}", [(value, 1.0), (later, float(repeated.get(i) == j))])
+                block.line(f"stage->gain[{i * nz + j}] = {block.expression(whole)};")
             for i in range(j, nz):
                 entry = block.sum(
                     f"earlier_P_{i}_{j}", [(hessian[i][j], 1.0), *zip(hessian[i][nz:], gain, strict=True)]
@@ -277,6 +288,35 @@ class RiccatiPasses:
         block.store("to_go->hessian", entries)
         block.store("to_go->gradient", behind)
         return []
+
+
+def _with_variables_held(
+    block: StraightLine,
+    hessian: Matrix,
+    gradient: Vector,
+    nz: int,
+    repeated: dict[int, int],
+    first: Value,
+    later: Value,
+) -> tuple[Matrix, Vector]:
+    """The quadratic in (z, u) after each variable is replaced by `first` x itself + `later` x its place in z.
+
+    At a later step it is then left with a pivot of 1 and nothing else.
+    """
+    size = len(gradient)
+    columns: list[list[Value]] = [[float(i == j) for i in range(size)] for j in range(size)]
+    for i, place in repeated.items():
+        columns[nz + i][nz + i] = first
+        columns[place][nz + i] = later
+    products = [block.apply(f"HT_{j}", hessian, column) for j, column in enumerate(columns)]
+    entries = [
+        block.sum(
+            f"pinned_{i}_{j}",
+            [*zip(columns[i], products[j], strict=True), (later, float(i == j and i - nz in repeated))],
+        )
+        for i, j in triangle(size)
+    ]
+    return _unpacked([*entries, *block.apply("pinned_h", columns, gradient)], size)
 
 
 def _copied(block: StraightLine, number: int, value: Value) -> Value:
