@@ -61,7 +61,9 @@ class Survey:
         active, labels = self.best.solutions.multipliers != 0, np.array(self.problem.rows.labels)
         limited = dict.fromkeys(labels[self.problem.rows.limited].tolist())
         holding = {f"{self.problem.inputs[i].name} rate" for i in self.problem.variables}  # no limit of the file
-        return {label: float(active[:, labels == label].any(axis=1).mean()) for label in limited if label not in holding}
+        return {
+            label: float(active[:, labels == label].any(axis=1).mean()) for label in limited if label not in holding
+        }
 
     @property
     def suggested_t_max(self) -> float | None:

@@ -39,6 +39,9 @@ def raw_structure(examples: Examples, plan: str, dual: str, predicted: Array | N
     """With all parameters as features. The `predicted` rows (m,) are by default those that ever bind."""
     problem, multipliers = examples.problem, examples.solutions.multipliers
     active = multipliers != 0
+    if not problem.scheduled:  # the tables hold the variables, so their rates never bind
+        rates = np.tile(np.isin(problem.rated, problem.variables), problem.n_moves)
+        active[:, problem.n_free : problem.n_input_rows] &= ~rates
     predicted = active.any(axis=0) if predicted is None else predicted
     means = np.abs(multipliers).sum(axis=0) / np.maximum(active.sum(axis=0), 1)
     scales = tuple(float(f"{x:.3g}") or 1.0 for x in means[predicted])

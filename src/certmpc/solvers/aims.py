@@ -9,7 +9,7 @@ from certmpc.arrays import Array
 from certmpc.ctext.syntax import among, literal, plus
 from certmpc.model.problem import Problem
 from certmpc.model.qp import apply
-from certmpc.solvers.condensing import row_origins, typical_qp
+from certmpc.solvers.condensing import row_origins, solved, typical_qp
 
 _UNMOVED = 1e-40  # the coupling of a row that no input moves
 _FAR = 1e3
@@ -32,13 +32,13 @@ class RowEntry:
     fields: list[str]
 
 
-def aimed_limits(problem: Problem, inward: Array) -> tuple[Array, Array]:
-    """(m,) each. A limit that is missing or varies is infinite, and one that is lifted is out of reach."""
+def aimed_limits(problem: Problem, inward: Array, finite: bool = False) -> tuple[Array, Array]:
+    """(m,) each. A limit that is missing or varies is infinite. So is a lifted one, unless that must be `finite`."""
     rows = problem.rows
     origins = row_origins(problem)
     lower = rows.lower - origins + inward
     upper = rows.upper - origins - inward
-    if rows.lifted.any():
+    if finite and rows.lifted.any():
         far = _out_of_reach(problem)
         return np.where(rows.lifted, -far, lower), np.where(rows.lifted, far, upper)
     return lower, upper
@@ -47,19 +47,19 @@ def aimed_limits(problem: Problem, inward: Array) -> tuple[Array, Array]:
 def _out_of_reach(problem: Problem) -> Array:
     """(m,): a size that each row's value stays far below. An interior-point method needs its limits finite."""
     qp = typical_qp(problem)
-    unconstrained = apply(qp.normals, -np.linalg.solve(qp.hessian, qp.gradient[..., None])[..., 0])
+    unconstrained = apply(qp.normals, -solved(problem, qp.hessian, qp.gradient[..., None])[..., 0])
     typical = (np.abs(qp.offset) + np.abs(unconstrained)).max(axis=0) + np.abs(row_origins(problem))
     return np.asarray(_FAR * (typical + math.sqrt(problem.t_max) * row_scales(problem)))
 
 
-def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:
-    """`inward` (m,) moves those of the rates."""
+def varying_limits(problem: Problem, inward: Array, finite: bool = False) -> list[VaryingLimit]:
+    """`inward` (m,) moves those of the rates. `finite` is as in `aimed_limits`."""
     found = []
     for number, (i, side) in enumerate(problem.varying_limits):
         end, value = "lower" if side in ("lower", "down") else "upper", f"limits[{number}].clip"
         if side in ("lower", "upper"):
             origin = problem.origin[problem.stack["u"]][i]
-            if (test := among(problem.bounded_moves(i), "move")) is not None:
+            if finite and (test := among(problem.bounded_moves(i), "move")) is not None:
                 far = _out_of_reach(problem)[i : problem.n_free : problem.n_inputs].max()
                 value = f"(({test}) ? {value} : {literal(origin + (far if side == 'upper' else -far))})"
             found.append(VaryingLimit(f"(move * N_INPUTS) + {i}", end, plus(value, -origin)))
@@ -70,11 +70,15 @@ def varying_limits(problem: Problem, inward: Array) -> list[VaryingLimit]:
     return found
 
 
-def typical_coupling(problem: Problem) -> Array:
-    """(m,): g' Hessian^-1 g for each row's normal g, which is how far a unit of its multiplier moves it."""
+def typical_coupling(problem: Problem, held: bool = True) -> Array:
+    """(m,): g' Hessian^-1 g for each row's normal g, which is how far a unit of its multiplier moves it.
+
+    Unless the variables are `held` already, it is left to their rows to do that.
+    """
     qp = typical_qp(problem)
-    solved = np.linalg.solve(qp.hessian, np.swapaxes(qp.normals, 1, 2))
-    return np.asarray(np.einsum("...ij,...ji->...i", qp.normals, solved).mean(axis=0))
+    normals = np.swapaxes(qp.normals, 1, 2)
+    moves = solved(problem, qp.hessian, normals) if held else np.linalg.solve(qp.hessian, normals)
+    return np.asarray(np.einsum("...ij,...ji->...i", qp.normals, moves).mean(axis=0))
 
 
 def row_scales(problem: Problem) -> Array:

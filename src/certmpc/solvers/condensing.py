@@ -67,12 +67,23 @@ def row_origins(problem: Problem) -> Array:
     return np.concatenate([inputs, np.zeros(len(problem.rows) - problem.n_free)])
 
 
+def solved(problem: Problem, hessian: Array, right: Array) -> Array:
+    """Hessian^-1 right, among the plans that hold each variable: the null-space method. Their rates then never bind."""
+    if not problem.variables:
+        return np.linalg.solve(hessian, right)
+    basis = np.eye(problem.n_free)
+    for i in problem.variables:
+        basis[i :: problem.n_inputs] = basis[i]
+    basis = basis[:, basis.any(axis=0)]
+    return np.asarray(basis @ np.linalg.solve(basis.T @ hessian @ basis, basis.T @ right))
+
+
 def unconstrained_response(problem: Problem) -> Array:
     """(n_columns + 1, m), for an `affine` problem: the rows' slopes by each parameter at the plan that is optimal
     without constraints, and last their values at the operating point."""
     size = len(problem.columns)
     qp = condense(replace(problem, bearings=()), problem.operating_point + np.vstack([np.eye(size), np.zeros(size)]))
-    values = qp.offset - apply(qp.normals, np.linalg.solve(qp.hessian[0], qp.gradient.T).T)
+    values = qp.offset - apply(qp.normals, solved(problem, qp.hessian[0], qp.gradient.T).T)
     values[:-1] -= values[-1]
     values[-1] -= row_origins(problem)
     return np.asarray(values)

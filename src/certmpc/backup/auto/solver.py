@@ -45,7 +45,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         restoration=stage_body(problem, restored),
         constants=list(constants.values) or [0.0],
         clamps=clamps(checker),
-        rated=problem.rated,
+        rated=[i for i in problem.rated if i not in problem.variables],
         first_entry=checker.limits.first_entry if problem.varying_limits else 0,
     )
 

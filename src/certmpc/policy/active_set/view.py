@@ -13,7 +13,14 @@ from certmpc.policy.features import Factoring, Features, features_view
 from certmpc.policy.protocol import Tuning
 from certmpc.policy.screening import kept_rows
 from certmpc.solvers.aims import RowEntry, VaryingLimit, aimed_limits, typical_coupling, varying_limits
-from certmpc.solvers.condensing import input_origins, is_small, parameter_origins, typical_qp, unconstrained_response
+from certmpc.solvers.condensing import (
+    input_origins,
+    is_small,
+    parameter_origins,
+    solved,
+    typical_qp,
+    unconstrained_response,
+)
 
 _DEPENDENCE = 2e-6  # a pivot this small beside its diagonal entry is rounding noise
 _NEGLIGIBLE = 1e-6  # of a weighted violation
@@ -107,7 +114,7 @@ def _caps(tuning: Tuning) -> Array:
 def _rows(tuning: Tuning) -> list[RowEntry]:
     problem, rows = tuning.checker.problem, tuning.checker.problem.rows
     # weight x violation is the square root of twice the least that mending it costs, in units of t_max
-    softness = typical_coupling(problem) + rows.compliance * (rows.linear == 0)
+    softness = typical_coupling(problem, held=not problem.scheduled) + rows.compliance * (rows.linear == 0)
     weights = np.where(
         softness > _UNMOVED, (np.maximum(softness, _UNMOVED) * problem.t_max) ** -0.5, rows.linear / problem.t_max
     )
@@ -126,7 +133,7 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
 
 def _coupling(problem: Problem) -> Array:
     qp = typical_qp(problem)
-    return np.asarray(qp.normals[0] @ np.linalg.solve(qp.hessian[0], qp.normals[0].T))
+    return np.asarray(qp.normals[0] @ solved(problem, qp.hessian[0], qp.normals[0].T))
 
 
 def _tiled_response(problem: Problem, kept: Array) -> Array:

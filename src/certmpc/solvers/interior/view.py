@@ -123,7 +123,7 @@ def method_view(
         has_linear_penalties=bool(problem.rows.linear.any()),
         by_blocks=problem.n_moves < problem.horizon,
         move=names.move("k"),
-        varying=varying_limits(problem, inward),
+        varying=varying_limits(problem, inward, finite=True),
         limits_entry="move" if checker.limits.previewed else "0",
         input_origins=input_origins(problem),
         first_z=first_z(form),
@@ -188,6 +188,6 @@ def _rows(problem: Problem, inward: Array) -> list[RowEntry]:
             ],
         )
         for label, low, high, scale in zip(
-            problem.rows.labels, *aimed_limits(problem, inward), row_scales(problem), strict=True
+            problem.rows.labels, *aimed_limits(problem, inward, finite=True), row_scales(problem), strict=True
         )
     ]
