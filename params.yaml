@@ -33,7 +33,7 @@ entry: advance
 advance: # it gets the fewest iterations that break no limit which exact MPC keeps, and meet these goals in episodes
   iterations: null # a number here takes the place of that search
   certified_share: 0.99 # of the steps that have a feasible plan
-  excess_cost: 0.01 # over exact MPC's mean cost, as a share of it
+  excess_cost: 0.01 # over exact MPC's cost, as a share of it
 
 budgets: # promotion refuses a controller that breaks one; null switches it off
   time_share: 1.0 # the worst step's time with the observer's, as a share of dt; advance is fitted into it

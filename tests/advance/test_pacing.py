@@ -43,7 +43,7 @@ def cost_of(design):
 
 @pytest.fixture(scope="module")
 def search(design, cost_of):
-    return PaceSearch(*design, {}, Episodes(design[0].problem, [], 100, 0, kicked=True), 60, (0,), cost_of)
+    return PaceSearch(*design, {}, Episodes(design[0].problem, [], 100, 0, kicked=True), [], 60, (0,), cost_of)
 
 
 def budget_of(instructions):

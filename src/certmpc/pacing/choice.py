@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import takewhile
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from certmpc.advance import STARTS, Pace
 from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller
+from certmpc.data.scenarios import Scenario
 from certmpc.errors import CertmpcError
 from certmpc.pacing.costs import TimeBudget, fewest_iterations, paced_sources
 from certmpc.pacing.settings import AdvanceSettings
@@ -17,7 +18,9 @@ from certmpc.policy import policy_of
 from certmpc.policy.protocol import Resumes
 from certmpc.policy.structure import Structure
 from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.figures import diverged, loop_cost
 from certmpc.simulation.holdout import EpisodeSet
+from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.sensing import Firmware
 
 _MARGIN = 0.7  # of what the goals allow, so that the held-out episodes meet them too
@@ -63,6 +66,7 @@ class PaceSearch:
         structure: Structure,
         networks: Mapping[str, str],
         episodes: Episodes,
+        scenarios: Sequence[Scenario],
         count: int,
         seed: tuple[int, ...],
         cost_of: Callable[[Pace], int | None],
@@ -70,7 +74,9 @@ class PaceSearch:
         sources = paced_sources(checker, structure)
         self._firmware = Firmware(Controller(checker.problem, sources | dict(networks)), sources, advances=True)
         self._cost_of = cost_of
-        self._t_max = checker.problem.t_max
+        self._problem = problem = checker.problem
+        exact = simulate_all(problem, scenarios, exact_mpc(problem), until_uncertified=True)
+        self._references = [trace for trace in exact if trace.steps.certified.all() and not diverged(problem, trace)]
         self._few = EpisodeSet(episodes, min(count, _FEW_EPISODES), (*seed, 0), compared=_FEW_EPISODES // 2)
         self._all = (
             EpisodeSet(episodes, count, (*seed, 1), compared=min(count, 100)) if count > _FEW_EPISODES else self._few
@@ -155,9 +161,21 @@ class PaceSearch:
             for name, value in pace.variables.items():
                 ctypes.c_int.in_dll(library, name).value = value
             found = episodes.run(self._firmware, beta=0.5, distances=False)
-            figures = found["certified_share"], excess_cost(found, self._t_max), found["unfinished"]
+            figures = found["certified_share"], self._excess_cost(found), found["unfinished"]
             self._trials[pace, episodes.count] = PaceTrial(pace, episodes.count, *figures, self._cost_of(pace))
         return self._trials[pace, episodes.count]
+
+    def _excess_cost(self, episodes: Mapping[str, Any]) -> float:
+        """Over exact MPC's, as a share of it: in the episodes' mean or in a scenario, whichever is worst.
+
+        A cost below t_max counts as that, which one step may lose.
+        """
+        problem = self._problem
+        ours = simulate_all(problem, [trace.scenario for trace in self._references], self._firmware)
+        pairs = [(loop_cost(problem, a), loop_cost(problem, b)) for a, b in zip(ours, self._references, strict=True)]
+        pairs += [(episodes["cost"], episodes["cost_exact"])] if episodes["compared"] else []
+        shares = [(cost - exact) / max(abs(exact), problem.t_max) for cost, exact in pairs]
+        return max((share if math.isfinite(share) else 1e6 for share in shares), default=0.0)
 
     @staticmethod
     def _missed_goals(trial: PaceTrial, goals: AdvanceSettings) -> str:
@@ -169,11 +187,3 @@ class PaceSearch:
         }
         text = ", and ".join(words for words, is_missed in misses.items() if is_missed)
         return text and f"with {trial.pace.iterations} iterations, the loop {text}"
-
-
-def excess_cost(loop: Mapping[str, Any], t_max: float) -> float:
-    """Over exact MPC's, as a share of it. A cost below t_max counts as that, which one step may lose."""
-    if loop["cost_exact"] is None:
-        return 0.0
-    share = (loop["cost"] - loop["cost_exact"]) / max(abs(loop["cost_exact"]), t_max)
-    return float(share) if math.isfinite(share) else 1e6

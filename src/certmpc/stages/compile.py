@@ -23,6 +23,7 @@ from certmpc.policy.networks import load_network
 from certmpc.policy.structure import Structure
 from certmpc.project import Project
 from certmpc.simulation.episodes import episodes_of
+from certmpc.simulation.suite import scenarios_for
 from certmpc.sweep.candidate import FORMAT, RESULT
 
 _CHECKED_POINTS = 500
@@ -62,7 +63,7 @@ def run(project: Project) -> None:
     chosen = choice.chosen
     say(
         f"{problem.name}_advance: {chosen.pace.iterations} iterations, which certify {chosen.certified_share:.2%} of "
-        f"the steps of {chosen.episodes:,} episodes, at a cost of {chosen.excess_cost:+.2%} against exact MPC's"
+        f"the steps of {chosen.episodes:,} episodes, at a cost of up to {chosen.excess_cost:+.2%} against exact MPC's"
     )
     if choice.shortfall and project.params.entry == ADVANCE:
         warn(choice.shortfall)
@@ -71,7 +72,8 @@ def run(project: Project) -> None:
 def _choose_pace(project: Project, checker: Checker, structure: Structure, networks: dict[str, str]) -> PaceChoice:
     params, target = project.params, project.build("target")
     episodes = episodes_of(checker.problem, project.context, params.episodes, kicked=True)
+    scenarios = scenarios_for(checker.problem, project.context)
     count = -(-params.episodes.held_out // 2)
     cost_of = PaceCosts(checker, structure, networks, target)
-    search = PaceSearch(checker, structure, networks, episodes, count, (params.seed, _SEED), cost_of)
+    search = PaceSearch(checker, structure, networks, episodes, scenarios, count, (params.seed, _SEED), cost_of)
     return search.choose(params.advance, time_budget(checker.problem, target, params.entry, params.budgets))
