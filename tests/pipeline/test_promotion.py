@@ -39,14 +39,14 @@ def test_a_refusal_names_each_rule_and_changes_nothing(project):
     configure(project, {"params.yaml": {"budgets": budgets}})
     output = run(project, "certmpc", "promote", ok=False)
     assert all(f"budgets.{rule}:" in output for rule in budgets)
-    assert f"{manifest(project)['ecu']['rom_bytes']:,} bytes" in output
+    assert f"{manifest(project)['ecu']['advance']['rom_bytes']:,} bytes" in output
     assert (contents(firmware(project)), alias(project)) == (before, 1)
 
 
 def test_a_new_target_trains_nothing_and_rollback_returns(project):
     first = contents(firmware(project))
     configure(project, {"params.yaml": {"target": "cortex_m4f"}})
-    assert repro(project) == ["measure", "package", "promote"]
+    assert repro(project) == ["check", "compile", "measure", "package", "promote"]
     assert (manifest(project)["ecu"]["target"], alias(project)) == ("cortex_m4f", 2)
 
     run(project, "certmpc", "rollback")

@@ -31,6 +31,12 @@ class EpisodeKeys(TypedDict, total=False):
     scenario_share: float
 
 
+class AdvanceKeys(TypedDict, total=False):
+    iterations: int | None
+    certified_share: float
+    excess_cost: float
+
+
 class BudgetKeys(TypedDict, total=False):
     time_share: float | None
     rom_bytes: int | None
@@ -60,5 +66,7 @@ class Settings(TypedDict, total=False):
     samples: SampleKeys
     distribution: DistributionKeys
     episodes: EpisodeKeys
+    entry: Literal["advance", "step"]
+    advance: AdvanceKeys
     budgets: BudgetKeys
     workers: WorkerKeys

@@ -60,9 +60,8 @@ def refusals(bundle: Bundle, demands: Demands, current: Bundle | None) -> list[s
     found += list(_honesty(stated, figures)) or (
         _honesty(stated[ADVANCE], figures[ADVANCE], f"ecu.{ADVANCE}") if bundle.has_advance else []
     )
-    called = entry_figures(bundle.manifest, figures)
-    found += _budgets(bundle, called, demands.budgets)
-    return found + (list(_growth(bundle, called, current, demands.budgets)) if current else [])
+    found += _budgets(bundle, entry_figures(bundle.manifest, figures), demands.budgets)
+    return found + (list(_growth(bundle, figures, current, demands.budgets)) if current else [])
 
 
 def _checker(bundle: Bundle) -> Iterator[str]:
@@ -175,7 +174,7 @@ def _budgets(bundle: Bundle, figures: dict[str, Any], budgets: Budgets) -> Itera
 
 
 def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: Budgets) -> Iterator[str]:
-    """Another problem, kind of policy, backup, entry point or processor is a decision, not a regression."""
+    """Another problem, kind of policy, backup or processor is a decision, not a regression."""
 
     def design(manifest: dict[str, Any], isa: str) -> tuple[object, ...]:
         structure = manifest["policy"]["structure"]
@@ -184,16 +183,20 @@ def _growth(bundle: Bundle, figures: dict[str, Any], current: Bundle, budgets: B
             policy_name(structure["plan"]),
             structure["dual"],
             backup_of(manifest["backup"]),
-            manifest.get("entry") == ADVANCE,
             isa,
         )
 
-    before = entry_figures(current.manifest)
+    before = current.manifest["ecu"]
     comparable = design(bundle.manifest, figures["isa"]) == design(current.manifest, before["isa"])
-    if budgets.growth is not None and comparable:
+    if budgets.growth is None or not comparable:
+        return
+    pairs = {"": (figures, before)}
+    if bundle.entry == current.entry == ADVANCE:
+        pairs[f"{ADVANCE}."] = figures[ADVANCE], before[ADVANCE]
+    for place, (ours, theirs) in pairs.items():
         for key in ("instructions_max", "rom_bytes"):
-            if figures[key] > budgets.growth * before[key]:
+            if ours[key] > budgets.growth * theirs[key]:
                 yield (
-                    f"budgets.growth: {key} = {figures[key]:,} is {figures[key] / before[key]:.2f} times the "
-                    f"current firmware's {before[key]:,}, over the budget of {budgets.growth:g}"
+                    f"budgets.growth: {place}{key} = {ours[key]:,} is {ours[key] / theirs[key]:.2f} times the "
+                    f"current firmware's {theirs[key]:,}, over the budget of {budgets.growth:g}"
                 )
