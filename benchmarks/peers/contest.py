@@ -33,7 +33,7 @@ class Round:
     """The peers on one workload of so many `steps`. `results` has each peer's set-ups, by its name."""
 
     steps: int
-    infeasible: int
+    left_out: int
     demand: Accuracy
     results: dict[str, list[Figures | Absence]]
 
@@ -59,9 +59,9 @@ def contest(case: Case, bundle: Bundle, peers: Sequence[str], toolchain: ecu.Too
     problem, bench, model = bundle.problem, Bench(toolchain), model_sources(bundle)
     episodes = workload.episodes(bundle, case.episodes)
     uniform = workload.uniform_points(problem, case.uniform)
-    data = uniform.at(uniform.feasible)
+    data = uniform.at(uniform.counted)
     demand = demand_of(bundle, data)
-    loop = episodes.at(np.random.default_rng(0).permutation(episodes.feasible)[: case.uniform])
+    loop = episodes.at(np.random.default_rng(0).permutation(episodes.counted)[: case.uniform])
     task = Task(data, case.searched, demand, loop, demand.eased_to(accuracy_in(bundle, episodes)))
     common = asdict(case), bundle.digest, episodes.digest, uniform.digest, _method()
 
@@ -91,7 +91,7 @@ def contest(case: Case, bundle: Bundle, peers: Sequence[str], toolchain: ecu.Too
 
     def round_of(key: str, work: workload.Workload, asked: Accuracy) -> Round:
         results = {name: [result_from_json(row) for row in part[key]] for name, part in parts.items()}
-        return Round(len(work), len(work) - len(work.feasible), asked, results)
+        return Round(len(work), len(work) - len(work.counted), asked, results)
 
     sizes = f"horizon {problem.horizon}, {problem.n_free} variables, {len(problem.rows)} rows"
     return Outcome(

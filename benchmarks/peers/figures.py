@@ -20,7 +20,7 @@ _LEAD_IN = 2  # steps of its episode that are emulated before a warm one, and no
 
 @dataclass(frozen=True)
 class Figures:
-    """Over the steps that have a plan. The mean is over `emulated` of them, of which the target's own arithmetic
+    """Over the steps that are counted. The mean is over `emulated` of them, of which the target's own arithmetic
     missed `missed_on_target`. `accuracy` and `iterations_max` are over all, on the host.
 
     If it was `cut_off` at the limit of a step, its worst is above `instructions_max`. `ram_bytes` includes the stack.
@@ -79,7 +79,7 @@ class Bench:
         steps = work.runs.on_host(entrant.controller) if warm else entrant.controller(work.runs.points)
         resets = work.runs.resets if warm else np.ones(len(work), dtype=bool)
         iterations = np.where(steps.gap >= 0, steps.gap, 0.0)  # a peer leaves it unwritten at a bad input
-        order = work.feasible[np.argsort(iterations[work.feasible], kind="stable")]
+        order = work.counted[np.argsort(iterations[work.counted], kind="stable")]
         usual = min(np.searchsorted(iterations[order], iterations[order].mean()), len(order) - 1)
 
         def run(chosen: Array) -> tuple[ecu.Execution, int]:
@@ -110,7 +110,7 @@ class Bench:
             iterations_max=int(iterations[order[-1]]),
             rom_bytes=image.rom_bytes,
             ram_bytes=image.ram_bytes + max(own.stack_bytes for own in runs),
-            accuracy=accuracy(problem, work.at(work.feasible), steps[work.feasible]),
+            accuracy=accuracy(problem, work.at(work.counted), steps[work.counted]),
         )
 
     def _image(self, entrant: Entrant) -> ecu.Image:

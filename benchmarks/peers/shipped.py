@@ -20,7 +20,7 @@ from certmpc.errors import InputError
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one function on one workload. The worst is over any steps. The rest is over those that have a plan, and
+    """Of one function on one workload. The worst is over any steps. The rest is over those that are counted, and
     the mean over `emulated` of them."""
 
     instructions_max: int
@@ -70,7 +70,7 @@ def require_comparable(bundle: Bundle, toolchain: ecu.Toolchain) -> None:
 
 def accuracy_in(bundle: Bundle, work: Workload) -> Accuracy:
     """Of `NAME_advance`. A step that it does not certify is missed."""
-    return accuracy(bundle.problem, work.at(work.feasible), work.runs.on_host(bundle.controller)[work.feasible])
+    return accuracy(bundle.problem, work.at(work.counted), work.runs.on_host(bundle.controller)[work.counted])
 
 
 def measure_shipped(bundle: Bundle, toolchain: ecu.Toolchain, episodes: Workload, uniform: Workload) -> Shipped:
@@ -81,12 +81,12 @@ def measure_shipped(bundle: Bundle, toolchain: ecu.Toolchain, episodes: Workload
     def cost(image: ecu.Image, stated: dict[str, Any], work: Workload, steps: Steps, memories: Array | None) -> Cost:
         """Steps are drawn at random for the mean. Those that are not certified have used the whole budget."""
         count = math.ceil(CONTROLLER_INSTRUCTIONS / stated["instructions_mean"])
-        sample = np.random.default_rng(0).permutation(work.feasible)[:count]
+        sample = np.random.default_rng(0).permutation(work.counted)[:count]
         hard = evenly_spaced(np.flatnonzero(~steps.certified), affordable(stated["instructions_max"], WORST_STEPS))
         chosen = np.concatenate([sample, hard])
         given = [] if memories is None else list(memories[chosen])
         run = ecu.run_image(image, work.runs.points[chosen], result_floats(bundle.problem), memories=given)
-        certified = float(steps.certified[work.feasible].mean())
+        certified = float(steps.certified[work.counted].mean())
         return Cost(int(run.instructions.max()), float(run.instructions[: len(sample)].mean()), len(sample), certified)
 
     return Shipped(

@@ -106,13 +106,13 @@ def _controller(outcomes: Sequence[Outcome]) -> str:
             cell(own.uniform),
             f"{own.step_worst:,}",
             cell(own.step),
-            f"{outcome.episodes.infeasible:,} of {outcome.episodes.steps:,}",
+            f"{outcome.episodes.left_out:,} of {outcome.episodes.steps:,}",
         ]
         for outcome in outcomes
         for own in [outcome.controller]
     ]
     header = ["problem", "`advance`: worst", "static bound", "in episodes", "on uniform points"]
-    return table([*header, "`step`: worst", "on uniform points", "episode steps with no plan"], rows)
+    return table([*header, "`step`: worst", "on uniform points", "episode steps left out"], rows)
 
 
 def _machine(toolchain: ecu.Toolchain, peers: Sequence[str]) -> str:
@@ -163,6 +163,6 @@ def _round_details(title: str, played: Round) -> str:
         return [f.label, worst, *(f"{count:,.0f}" for count in counts), *errors, f.setting]
 
     return (
-        f"{title}: {played.steps:,} steps, of which {played.infeasible:,} have no plan. "
+        f"{title}: {played.steps:,} steps, of which {played.left_out:,} are left out. "
         f"The demand is a mean of {played.demand.mean:.2g} with {played.demand.missed_share:.2%} missed.\n\n"
     ) + table(header, (cells(result) for results in played.results.values() for result in results))

@@ -16,6 +16,7 @@ from certmpc.problem import Problem
 from certmpc.release.bundle import EVIDENCE_FOLDER
 from certmpc.release.runs import Runs
 from certmpc.simulation.episodes import episodes_of
+from certmpc.simulation.figures import diverged
 from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.settings import EpisodeSettings
 
@@ -39,7 +40,10 @@ class Points:
 
 @dataclass(frozen=True)
 class Workload:
-    """Steps in the order of their calls. `optimal` (N,) is each one's optimal cost, or NaN if no plan is feasible."""
+    """Steps in the order of their calls. `optimal` (N,) is each one's optimal cost.
+
+    It is NaN where a step is left out: no plan is feasible, or exact MPC diverges in that episode.
+    """
 
     runs: Runs
     optimal: Array
@@ -48,8 +52,8 @@ class Workload:
         return len(self.optimal)
 
     @cached_property
-    def feasible(self) -> Array:
-        """The numbers of the steps that have a plan."""
+    def counted(self) -> Array:
+        """The numbers of the steps that are not left out."""
         return np.flatnonzero(np.isfinite(self.optimal))
 
     @property
@@ -83,7 +87,9 @@ def episodes(bundle: Bundle, count: int) -> Workload:
     traces = simulate_all(problem, drawn, exact_mpc(problem))
     runs = Runs.of(trace.points for trace in traces)
     plans = np.concatenate([trace.steps.plan for trace in traces])
-    feasible = np.concatenate([trace.steps.certified for trace in traces])
+    counted = np.concatenate([trace.steps.certified & (not diverged(problem, trace)) for trace in traces])
+    if not counted.any():
+        raise CertmpcError(f"exact MPC diverges or has no plan in all {count} episodes")
     optimal = np.full(len(plans), np.nan)
-    optimal[feasible] = roll_out(problem, runs.points[feasible], plans[feasible]).cost
+    optimal[counted] = roll_out(problem, runs.points[counted], plans[counted]).cost
     return Workload(runs, optimal)
