@@ -6,31 +6,42 @@ import numpy as np
 import pytest
 from projects import run_stages, tiny_project
 from reach.test_check import EDGE, GROWING
-from support import ROOT, cart, uniform, write_problem
+from support import CART, ROOT, cart, uniform, write_problem
 
-from certmpc import Probe, Structure, choose_accuracy, load_bundle, load_problem, solve
+from certmpc import Design, Probe, Structure, choose_accuracy, load_bundle, load_problem, solve
 from certmpc.advice.survey import survey
+from certmpc.backup.auto import Auto
 from certmpc.checker.sources import Checker
 from certmpc.cli import main
+from certmpc.codegen.host import Controller
+from certmpc.controller import controller_sources
 from certmpc.guarantee.judge import judge
 from certmpc.release.summary import summary
+from certmpc.simulation.figures import loop_cost
+from certmpc.simulation.loop import exact_mpc, simulate_all
+from certmpc.simulation.suite import default_scenarios
 
 NAMES = [path.stem for path in sorted((ROOT / "problems").glob("*.yaml")) if "scenarios" not in path.name]
 EXAMPLES = [name if name == "masses" else pytest.param(name, marks=pytest.mark.slow) for name in NAMES]
+PLAIN = Structure("interior", "network", False, (), (), (), (), 0, refinements=30, tightening=2.0)
 WALL = EDGE | {"t_max": None}
+
+
+def without_numbers(folder, name):
+    """An example with certmpc's own numbers in place of its own."""
+    text = (ROOT / "problems" / f"{name}.yaml").read_text("utf-8")
+    (folder / "bare.yaml").write_text(re.sub(r"(?m)^t_(max|rel):.*\n|, tolerance: [-.\de]+", "", text), "utf-8")
+    return choose_accuracy(load_problem(folder / "bare.yaml"))
 
 
 def interior_point(problem, points):
     """The plain method's answers, and the iterations that it took."""
-    structure = Structure("interior", "network", False, (), (), (), (), 0, refinements=40, tightening=2.0)
-    return Probe(Checker(problem), structure).run(points, {}, structure)
+    return Probe(Checker(problem), PLAIN).run(points, {}, PLAIN)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_without_its_numbers_is_certified_at_about_the_same_iterations(tmp_path, name):
-    text = (ROOT / "problems" / f"{name}.yaml").read_text("utf-8")
-    (tmp_path / "bare.yaml").write_text(re.sub(r"(?m)^t_(max|rel):.*\n|, tolerance: [-.\de]+", "", text), "utf-8")
-    chosen = choose_accuracy(load_problem(tmp_path / "bare.yaml"))
+    chosen = without_numbers(tmp_path, name)
     points = uniform(chosen, 1000, seed=7)
     exact = solve(chosen, points)
     points, costs = points[exact.feasible], exact.cost[exact.feasible]
@@ -44,6 +55,21 @@ def test_an_example_without_its_numbers_is_certified_at_about_the_same_iteration
         used.mean()
         < interior_point(choose_accuracy(load_problem(ROOT / "problems" / f"{name}.yaml")), points)[1].mean() + 1.5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_its_loop_is_within_one_percent_of_exact_mpc(tmp_path, name):
+    chosen = without_numbers(tmp_path, name)
+    controller = Controller(chosen, controller_sources(Checker(chosen), PLAIN, Auto()))
+    loops = (simulate_all(chosen, default_scenarios(chosen), policy) for policy in (controller, exact_mpc(chosen)))
+    for ours, exact in zip(*loops, strict=True):
+        assert loop_cost(chosen, ours) == pytest.approx(loop_cost(chosen, exact), rel=0.01)
+
+
+def test_a_design_needs_no_t_max():
+    found = Design(**{key: value for key, value in CART.items() if key != "t_max"}).check(epsilon=0.1)
+    assert f"{found.suggested_t_max:g}" in re.findall(r"t_max +([^,;]+).*chosen", str(found))
 
 
 def test_the_choice_follows_the_units_of_the_cost_and_not_epsilon(tmp_path):

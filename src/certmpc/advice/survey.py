@@ -175,7 +175,8 @@ class Survey:
     def _cause_of_looseness(self) -> str:
         problem = self.problem
         changed = settings.applied(problem, self.suggestions)
-        if self._ordinary_allowance(changed) < _TOO_LOOSE * self.sample.stake_at(0.5):
+        is_mended = self.written.has_t_max and self.suggestions
+        if is_mended and self._ordinary_allowance(changed) < _TOO_LOOSE * self.sample.stake_at(0.5):
             return f"The cause is the file's own numbers; try {settings.described(problem, self.suggestions)}"
         return remedies.cause_of_floor(self._choice.case, self.allowed)
 
