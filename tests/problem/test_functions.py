@@ -139,7 +139,10 @@ def test_scenarios_have_the_functions():
 @pytest.mark.parametrize(
     ("holes", "message"),
     [
-        ({"tables": "t: {at: [0, 2, 1], values: [1, 2, 3]}"}, "tables.t.at: the points must rise, but 1 follows 2"),
+        (
+            {"tables": "t: {at: [0, 2, 1], values: [1, 2, 3]}"},
+            "tables.t.at: the points must all rise or all fall, but 1 follows 2",
+        ),
         ({"tables": "t: {at: [1, 1.00000001], values: [1, 2]}"}, "tables.t.at: .* too close for float32"),
         ({"tables": "t: {at: [0, 1], values: [1, 2, 3]}"}, "tables.t.values: .*3 values for the 2 points"),
         ({"tables": "t: {at: [0], values: [1]}"}, "tables.t.at: a table needs at least 2 points"),

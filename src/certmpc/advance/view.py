@@ -118,9 +118,13 @@ def _step(checker: Checker, is_used: Array, block: StraightLine) -> str:
     keeping = StraightLine(block.constants)
     for number, row in enumerate(form.path_rows):
         _keep(keeping, checker, form, row, number, form.stacked(z, [0.0] * form.nu, unforced, signals=True))
-    block.line("if (is_free != 0) {\n    choose_inputs(point, entry, last, is_given, feedback, offset, applied);")
+    block.line("if (is_free != 0) {\n    choose_inputs(point, entry, last, source, feedback, offset, applied);")
     if kept := keeping.text():
-        block.line("    " + kept.replace("\n", "\n    "))
+        block.line(
+            "    int left = (source == FINISHED) ? 0 : N_INPUTS;\n    "
+            + kept.replace("\n", "\n    ")
+            + "\n    (void)left;"
+        )
     block.line("}")
     block.store("offset", [block.define(f"offset_{i}", f"applied[{i}] - feedback[{i}]") for i in range(form.nu)])
 
@@ -146,7 +150,7 @@ def _keep(block: StraightLine, checker: Checker, form: StageForm, row: StageRow,
     value = block.expression(block.sum(f"unforced_row_{number}", products))
     room = literal(float(checker.inward(_TIGHTENING)[row.numbers].max()) + constraint.tolerance)
     block.line(f"const float slopes_{number}[N_INPUTS] = {{{', '.join(map(block.expression, slopes))}}};")
-    call = f"keep_row(point, entry, last, slopes_{number}, {value}, {_allowed(constraint)}, {room}, applied);"
+    call = f"left = keep_row(point, entry, last, slopes_{number}, {value}, {_allowed(constraint)}, {room}, source, left, applied);"
     call = f"{call} /* {comment(row.label)} */"
     block.line(f"if ({when}) {{\n    {call}\n}}" if (when := among(constraint.steps, "k")) else call)
 
