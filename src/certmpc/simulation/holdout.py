@@ -44,7 +44,7 @@ class EpisodeSet:
 
     def run(self, policy: Policy, beta: float, distances: bool = True) -> dict[str, Any]:
         """An episode has `failed` if it has a violation or diverges, while exact MPC gets through. It is `unfinished`
-        too if the controller missed a certificate in it where there was a plan, so that more iterations might help.
+        too if the controller had by then missed a certificate where there was a plan, which more iterations might mend.
 
         Exact MPC runs only where that is in question, and on the first few episodes.
         """
@@ -61,7 +61,7 @@ class EpisodeSet:
                 counts["diverged_exact"] += bool(first[i] and theirs.diverges)
                 if theirs.gets_through and bad[i]:
                     counts["failed"] += 1
-                    counts["unfinished"] += bool(_missed(problem, traces[i : i + 1]))
+                    counts["unfinished"] += _was_unfinished(problem, traces[i])
                 if theirs.gets_through and first[i] and not runaway[i]:
                     pairs.append((traces[i], theirs.cost))
             calls = np.array([np.count_nonzero(~trace.steps.certified) for trace in traces])
@@ -121,11 +121,20 @@ def _is_near(problem: Problem, trace: LoopTrace) -> Array:
 
 def _missed(problem: Problem, traces: Sequence[LoopTrace]) -> int:
     """The steps that have a plan, and no certificate."""
-    chosen = [~trace.steps.certified & _is_near(problem, trace) for trace in traces]
-    points = np.concatenate([trace.points[own] for trace, own in zip(traces, chosen, strict=True)])
-    is_proved = np.concatenate([np.isfinite(trace.steps.gap[own]) for trace, own in zip(traces, chosen, strict=True)])
+    return _count_feasible(
+        problem, np.concatenate([t.points[~t.steps.certified & _is_near(problem, t)] for t in traces])
+    )
+
+
+def _was_unfinished(problem: Problem, trace: LoopTrace) -> bool:
+    """Whether there is such a step up to the first violation."""
+    is_before = np.cumsum(np.append(False, violations(problem, trace)[:-1])) == 0
+    return _count_feasible(problem, trace.points[is_before & ~trace.steps.certified & _is_near(problem, trace)]) > 0
+
+
+def _count_feasible(problem: Problem, points: Array) -> int:
     try:
-        return int(is_proved.sum() + solve(problem, points[~is_proved]).feasible.sum())
+        return int(solve(problem, points).feasible.sum())
     except UnsolvableError:  # the model is undefined at some of them
         return len(points)
 
