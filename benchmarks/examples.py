@@ -43,21 +43,27 @@ def figures(bundle: Bundle, points: int, hostile: int) -> dict[str, str]:
     }
 
 
-def loop_figures(bundle: Bundle) -> dict[str, str]:
-    loops, episodes = bundle.manifest["closed_loop"].values(), bundle.manifest["episodes"]
+def advance_figures(bundle: Bundle) -> dict[str, str]:
+    """The manifest's, beside the worst certified step."""
+    step, own, episodes = bundle.manifest["ecu"], bundle.manifest["ecu"]["advance"], bundle.manifest["episodes"]
+    worst, bound = own["instructions_max"], own["instructions_bound"]
 
     def excess(loop: dict[str, float]) -> float:
         return (loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"])
 
     return {
         "Problem": f"`{bundle.name}`",
-        "Scenarios: backup calls": f"{sum(loop['backup_calls'] for loop in loops):,}",
-        "Violations": f"{sum(loop['constraint_violations'] for loop in loops):,}",
-        "Cost, at worst": f"{max(map(excess, loops)):+.2%}",
-        "Episodes: with a backup call": f"{episodes['with_backup']['episodes']:,}",
-        "With a violation": f"{episodes['with_violation']:,}",
-        "Failed": f"{episodes['failed']['episodes']:,}",
-        "Cost": f"{excess(episodes):+.2%}" if episodes["compared"] else "none compared",
+        "Iterations": f"{bundle.manifest['advance']['iterations']}",
+        "Mean": f"{own['instructions_mean']:,.0f}",
+        "Worst": f"{worst:,}",
+        "Over a certified step": f"{worst / step['instructions_certified_max']:.2f}",
+        "Bound over worst": f"{bound / worst:.2f}" if bound else "none",
+        "ROM": f"{own['rom_bytes']:,}",
+        "RAM": f"{own['ram_bytes'] + own['stack_bytes']:,}",
+        "Certified": f"{episodes['certified_share']:.2%}",
+        "Failed episodes": f"{episodes['failed']['episodes']:,}",
+        "Cost in episodes": f"{excess(episodes):+.2%}" if episodes["compared"] else "none compared",
+        "In the worst scenario": f"{max(map(excess, bundle.manifest['closed_loop'].values())):+.2%}",
     }
 
 
@@ -77,7 +83,7 @@ def main() -> None:
     bundles = bundles or [reproduced(name, ROOT / "problems" / f"{name}.yaml", PARAMS.get(name)) for name in names]
     rows = [figures(bundle, options.points, options.hostile) for bundle in bundles]
     print("Measured:", ", ".join(sorted({"{evidence} {isa}".format(**b.manifest["ecu"]) for b in bundles})), end="\n\n")
-    for table in (rows, [loop_figures(bundle) for bundle in bundles]):
+    for table in ([advance_figures(bundle) for bundle in bundles], rows):
         print(markdown.table(list(table[0]), [list(row.values()) for row in table]))
 
 

@@ -150,8 +150,8 @@ def _keep(block: StraightLine, checker: Checker, form: StageForm, row: StageRow,
     value = block.expression(block.sum(f"unforced_row_{number}", products))
     room = literal(float(checker.inward(_TIGHTENING)[row.numbers].max()) + constraint.tolerance)
     block.line(f"const float slopes_{number}[N_INPUTS] = {{{', '.join(map(block.expression, slopes))}}};")
-    call = f"left = keep_row(point, entry, last, slopes_{number}, {value}, {_allowed(constraint)}, {room}, source, left, applied);"
-    call = f"{call} /* {comment(row.label)} */"
+    arguments = f"slopes_{number}, {value}, {_allowed(constraint)}, {room}, source, left, applied"
+    call = f"left = keep_row(point, entry, last, {arguments}); /* {comment(row.label)} */"
     block.line(f"if ({when}) {{\n    {call}\n}}" if (when := among(constraint.steps, "k")) else call)
 
 
