@@ -2,7 +2,7 @@
 
 import platform
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import fmpy
 import numpy as np
@@ -23,14 +23,18 @@ HOST = Platform({"arm64": "aarch64", "AMD64": "x86_64"}.get(platform.machine(), 
 FLOAT_MAX = float(np.finfo(np.float32).max)
 
 
-def bundle_of(problem, folder, backup=None, sources=None):
-    """By default its policy has no network, and iterates instead."""
-    if sources is None:
+def bundle_of(problem, folder, backup=None, sources=None, pace=None):
+    """By default its policy has no network, and iterates instead. With a `pace`, its entry is NAME_advance."""
+    if pace:
+        structure = replace(structure_of(problem, "active_set"), refinements=30, priced_rows=(), price_scales=())
+        sources = controller_sources(Checker(problem), structure, backup, pace=pace)
+    elif sources is None:
         structure = replace(structure_of(problem, "interior"), refinements=12, priced_rows=(), price_scales=())
         sources = controller_sources(Checker(problem), structure, backup)
         sources |= observer_sources(problem) if problem.observer else {}
     write_sources(sources | {CMAKE_LISTS: cmake_lists(problem.name, sources)}, folder)
     manifest = {"name": problem.name, "problem": problem.save(folder).name, "parameters": list(problem.columns)}
+    manifest |= {"entry": "advance", "advance": asdict(pace)} if pace else {}
     return seal(folder, manifest | {"certificate": {"premises": PROVED, "model": ENCLOSED}})
 
 
@@ -57,6 +61,10 @@ class Importer:
 
     def names(self, causality):
         return [name for name, variable in self.variables.items() if variable.causality == causality]
+
+    def signals(self):
+        """The inputs but for those that tell what the plant got."""
+        return [name for name in self.names("input") if not name.endswith("_applied")]
 
     def start(self, values=None, time=0.0):
         if self.is_fmi2:

@@ -3,9 +3,10 @@
  *     @certmpc begin BUNDLE PROCESSOR CRC-OF-THE-POINTS CRC
  *     @certmpc self-test FAULTS CRC
  *     @certmpc step INDEX STATUS CYCLES RESULT... CRC
+ *     @certmpc advance INDEX STATUS CYCLES RESULT... CRC
  *     @certmpc end CRC
  *
- * A controller without a self-test has no such line.
+ * A controller without a self-test, or without NAME_advance, has no such lines.
  * The last word of a line is the CRC-32 of the other words of all lines so far, each with its space. */
 #include "harness.h"
 
@@ -66,41 +67,83 @@ static void end_line(uint32_t crc)
     put_text(&discarded, "\r\n");
 }
 
+static uint32_t crc_of_words(uint32_t crc, const uint32_t *words, uint32_t count)
+{
+    uint32_t next = crc;
+    for (uint32_t i = 0u; i < count; ++i) {
+        next = crc_update(next, words[i], 32u);
+    }
+    return next;
+}
+
 static uint32_t crc_of_points(void)
 {
     uint32_t crc = CRC_START;
     for (uint32_t index = 0u; index < HARNESS_POINTS; ++index) {
-        for (uint32_t i = 0u; i < HARNESS_POINT_WORDS; ++i) {
-            crc = crc_update(crc, harness_points[index][i], 32u);
-        }
+        crc = crc_of_words(crc, harness_points[index], HARNESS_POINT_WORDS);
     }
+#ifdef HARNESS_ADVANCE
+    for (uint32_t index = 0u; index < HARNESS_CALLS; ++index) {
+        crc = crc_of_words(crc, harness_calls[index], 1u + HARNESS_POINT_WORDS);
+    }
+#endif
     return ~crc;
+}
+
+static void prepare(const uint32_t *words, point_bits *point, result_bits *output)
+{
+    for (uint32_t i = 0u; i < HARNESS_POINT_WORDS; ++i) {
+        point->words[i] = words[i];
+    }
+    for (uint32_t i = 0u; i < HARNESS_RESULT_WORDS; ++i) {
+        output->words[i] = 0xffffffffu; /* NaN, so that a result left unwritten shows */
+    }
+}
+
+static void put_call(uint32_t *crc, uint32_t index, uint32_t status, uint32_t cycles, const result_bits *output)
+{
+    put_number(crc, index);
+    put_number(crc, status);
+    put_number(crc, cycles & HARNESS_CYCLE_MASK);
+    for (uint32_t i = 0u; i < HARNESS_RESULT_WORDS; ++i) {
+        put_number(crc, output->words[i]);
+    }
+    end_line(*crc);
 }
 
 static void run_step(uint32_t *crc, uint32_t index)
 {
     point_bits point;
     result_bits output;
-    for (uint32_t i = 0u; i < HARNESS_POINT_WORDS; ++i) {
-        point.words[i] = harness_points[index][i];
-    }
-    for (uint32_t i = 0u; i < HARNESS_RESULT_WORDS; ++i) {
-        output.words[i] = 0xffffffffu; /* NaN, so that a result left unwritten shows */
-    }
+    prepare(harness_points[index], &point, &output);
 
     const uint32_t before = harness_cycles();
     const uint32_t status = (uint32_t)HARNESS_STEP(&point.params, &output.result);
     const uint32_t after = harness_cycles();
 
     put_text(crc, "@certmpc step ");
-    put_number(crc, index);
-    put_number(crc, status);
-    put_number(crc, (after - before) & HARNESS_CYCLE_MASK);
-    for (uint32_t i = 0u; i < HARNESS_RESULT_WORDS; ++i) {
-        put_number(crc, output.words[i]);
-    }
-    end_line(*crc);
+    put_call(crc, index, status, after - before, &output);
 }
+
+#ifdef HARNESS_ADVANCE
+static void run_advance(uint32_t *crc, uint32_t index)
+{
+    static harness_memory memory; /* the first call resets it, so start-up code need not clear it */
+    point_bits point;
+    result_bits output;
+    if (harness_calls[index][0] != 0u) {
+        HARNESS_RESET(&memory);
+    }
+    prepare(&harness_calls[index][1], &point, &output);
+
+    const uint32_t before = harness_cycles();
+    const uint32_t status = (uint32_t)HARNESS_ADVANCE(&memory, &point.params, &output.result);
+    const uint32_t after = harness_cycles();
+
+    put_text(crc, "@certmpc advance ");
+    put_call(crc, index, status, after - before, &output);
+}
+#endif
 
 void certmpc_harness_run(void)
 {
@@ -117,6 +160,11 @@ void certmpc_harness_run(void)
     for (uint32_t index = 0u; index < HARNESS_POINTS; ++index) {
         run_step(&crc, index);
     }
+#ifdef HARNESS_ADVANCE
+    for (uint32_t index = 0u; index < HARNESS_CALLS; ++index) {
+        run_advance(&crc, index);
+    }
+#endif
     put_text(&crc, "@certmpc end ");
     end_line(crc);
 }

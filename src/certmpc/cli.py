@@ -74,14 +74,19 @@ def solve(problem: Path, points: Path) -> None:
     write_table(sys.stdout, ["status", "cost", *loaded.plan_columns], rows)
 
 
-def replay(bundle: Path, points: Path) -> None:
+def replay(bundle: Path, points: Path, loop: bool = False) -> None:
     """Run a bundle's C at each row of a CSV file."""
     from certmpc.codegen.results import write_steps
     from certmpc.io.table import read_points
     from certmpc.release.bundle import load_bundle
+    from certmpc.release.runs import Runs
 
     loaded = load_bundle(bundle)
-    write_steps(sys.stdout, loaded.problem, loaded(read_points(points, loaded.parameters, finite=False)))
+    if loop:
+        steps = Runs.read_samples(points, loaded.problem).on_host(loaded.controller)
+    else:
+        steps = loaded(read_points(points, loaded.parameters, finite=False))
+    write_steps(sys.stdout, loaded.problem, steps)
 
 
 def verify(bundle: Path) -> None:
@@ -211,13 +216,14 @@ def harness(bundle: Path, directory: Path) -> None:
 
 def board(bundle: Path, log: Path) -> None:
     """Check a board's log against a bundle, and record it in the manifest and in MLflow."""
-    from certmpc.release.bundle import load_bundle
+    from certmpc.release.bundle import entry_figures, load_bundle
     from certmpc.release.firmware import record_board
 
     recorded = record_board(Path.cwd(), load_bundle(bundle), log)
-    figures = recorded.manifest["ecu"]
+    figures = entry_figures(recorded.manifest)
     share = 1e-6 * figures["board_time_us"] / recorded.problem.dt
-    say(f"evidence: board; {figures['cycles_max']:,} cycles at worst, {figures['board_time_us']:,} us")
+    worst = f"{figures['cycles_max']:,} cycles at worst, {figures['board_time_us']:,} us"
+    say(f"evidence: board; {recorded.name}_{recorded.entry} takes {worst}")
     verdict = "THE STEP OVERRUNS ITS PERIOD" if share > 1 else "`certmpc promote` holds it to the budgets"
     say(f"that is {share:.1%} of dt: {verdict}")
 
@@ -260,7 +266,9 @@ def parser() -> argparse.ArgumentParser:
     simulating.add_argument("--plots", type=Path, metavar="DIR", help="default: NAME_plots")
     command(schema)
     command(solve, "problem", "points")
-    command(replay, "bundle", "points")
+    command(replay, "bundle", "points").add_argument(
+        "--loop", action="store_true", help="the rows are the samples of one loop, for NAME_advance; default: NAME_step"
+    )
     command(verify, "bundle")
     stressing = command(stress, "bundle")
     stressing.add_argument("--points", type=int, default=1_000_000, help="default: %(default)s")

@@ -13,10 +13,12 @@ from unicorn.tricore_const import UC_TRICORE_REG_D0
 from certmpc.ecu import build_image, read_log, run_image, write_harness
 from certmpc.ecu.emulator import Machine
 from certmpc.errors import CertmpcError, InputError
+from certmpc.release.runs import Runs
 from certmpc.zig import ZIG_CC, load_c, run_compiler
 
 POINTS = np.array([[1.5, 2], [-3, 0.1], [np.inf, 1]], np.float32)
 RESULTS = np.stack([POINTS.sum(axis=1), POINTS.prod(axis=1), POINTS[:, 1]], axis=1)
+CALLS = Runs.of([POINTS[:2], POINTS[[1, 1, 0]]])
 BUNDLE = "5e11a9c0"
 HEADER = """
 typedef struct { float x; float y; } toy_params;
@@ -24,6 +26,9 @@ typedef struct { float u[2]; float gap; } toy_result;
 typedef enum { TOY_CERTIFIED = 0, TOY_BACKUP } toy_status;
 toy_status toy_step(const toy_params *params, toy_result *result);
 unsigned int toy_self_test(void);
+typedef struct { float sum; } toy_memory;
+void toy_reset(toy_memory *memory);
+toy_status toy_advance(toy_memory *memory, const toy_params *params, toy_result *result);
 """
 CONTROLLER = """
 #include "toy.h"
@@ -34,6 +39,13 @@ toy_status toy_step(const toy_params *p, toy_result *r)
     r->u[1] = p->x * p->y;
     r->gap = p->y;
     return p->x < 0.0f ? TOY_BACKUP : TOY_CERTIFIED;
+}
+void toy_reset(toy_memory *m) { m->sum = 10.0f; }
+toy_status toy_advance(toy_memory *m, const toy_params *p, toy_result *r)
+{
+    const toy_status status = toy_step(p, r);
+    r->gap = m->sum += p->x;
+    return status;
 }
 """
 # What a user writes. Its UART is a buffer, and its own timer, if used, wraps during the first step.
@@ -53,8 +65,8 @@ uint32_t harness_cycles(void) { return now += 700u; }
 STRICT = ("-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror")
 
 
-def sources(folder, result_floats=3, self_test=True):
-    write_harness(folder, "toy", POINTS, result_floats, BUNDLE, self_test)
+def sources(folder, result_floats=3, self_test=True, calls=CALLS):
+    write_harness(folder, "toy", POINTS, result_floats, BUNDLE, self_test, calls)
     for name, text in {"toy.h": HEADER, "toy.c": CONTROLLER, "application.c": APPLICATION}.items():
         (folder / name).write_text(text)
     return sorted(folder.glob("*.c"))
@@ -73,9 +85,9 @@ def text(tmp_path_factory):
 
 @pytest.fixture
 def read(tmp_path):
-    def read_text(text, points=POINTS, bundle=BUNDLE, encoding="utf-8"):
+    def read_text(text, points=POINTS, bundle=BUNDLE, encoding="utf-8", calls=CALLS):
         (tmp_path / "uart.log").write_bytes(text.encode(encoding))
-        return read_log(tmp_path / "uart.log", points, 3, bundle)
+        return read_log(tmp_path / "uart.log", points, 3, bundle, calls)
 
     return read_text
 
@@ -90,10 +102,26 @@ def test_a_log_carries_results_and_cycles(text, read):
     assert not replace(log, cycles=np.array([700, 0, 700])).is_timed
 
 
-def test_a_log_may_be_of_tasking_and_of_a_controller_without_a_self_test(tmp_path, read):
+def test_a_log_carries_the_calls_of_advance_with_their_resets(text, read):
+    log = read(text)
+    assert log.advance.status.tolist() == [0, 1, 1, 1, 0]
+    assert log.advance.results[:, 2].tolist() == [11.5, 8.5, 7, 4, 5.5]
+    assert log.advance.cycles.tolist() == [700] * 5
+    assert not replace(log, advance=replace(log.advance, cycles=np.zeros(5))).is_timed
+    for other in (None, Runs.of([CALLS.points]), replace(CALLS, points=-CALLS.points)):
+        with pytest.raises(InputError, match="other points"):
+            read(text, calls=other)
+
+
+def test_calls_must_begin_with_a_reset(tmp_path):
+    with pytest.raises(InputError, match="must begin with a reset"):
+        sources(tmp_path, calls=replace(CALLS, resets=~CALLS.resets))
+
+
+def test_a_log_may_be_of_tasking_and_of_a_controller_without_a_self_test_or_advance(tmp_path, read):
     """This machine's compiler plays TASKING's, by its macro."""
-    log = read(printed(sources(tmp_path, self_test=False), "-D__CTC__"))
-    assert (log.isa, log.self_test) == ("tricore", None)
+    log = read(printed(sources(tmp_path, self_test=False, calls=None), "-D__CTC__"), calls=None)
+    assert (log.isa, log.self_test, log.advance) == ("tricore", None, None)
     assert np.array_equal(log.results, RESULTS)
 
 
@@ -142,7 +170,10 @@ def test_no_c_for_the_target_includes_more_than_a_bare_gcc_has():
     """But for math.h, which `find_toolchain` is told of."""
     patterns = "src/certmpc/**/*.[ch].j2", "deploy/emulator/*.c", "tests/ecu/programs/*"
     text = "".join(
-        path.read_text("utf-8") for pattern in patterns for path in ROOT.glob(pattern) if "export" not in path.parts
+        path.read_text("utf-8")
+        for pattern in patterns
+        for path in ROOT.glob(pattern)
+        if path.parents[1] != ROOT / "src/certmpc/export"
     )
     assert (
         {"float.h"}

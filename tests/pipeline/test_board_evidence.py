@@ -2,37 +2,12 @@
 
 import shutil
 
-import numpy as np
 import pytest
+from boards import emulated_log
 from projects import alias, configure, firmware, manifest, query, run
 
-from certmpc import ecu
 from certmpc.cli import main
 from certmpc.release.bundle import load_bundle, seal
-
-APPLICATION = """
-#include "harness.h"
-#include "harness_cycles.h"
-static char *uart;
-static uint32_t now;
-void certmpc_harness_putchar(char character) { *uart++ = character; }
-void harness_start_cycles(void) { now = 0u; }
-uint32_t harness_cycles(void) { return now += TICK; }
-int application(const void *in, void *out) { (void)in; uart = out; certmpc_harness_run(); *uart = 0; return 0; }
-"""
-
-
-def emulated_log(bundle, folder, tick, *more_flags):
-    assert main(["harness", str(bundle), str(folder)]) == 0
-    (folder / "application.c").write_text(APPLICATION)
-    toolchain = ecu.find_toolchain(ecu.Target("m4", 1e8, 1, "thumb"))
-    flags = [f"-I{bundle}", "-DHARNESS_OWN_CYCLES", f"-DTICK={tick}u", *more_flags]
-    sources = [*folder.glob("*.c"), *bundle.glob("*.c")]
-    image = ecu.build_image(toolchain, sources, "application", folder / "image.elf", flags)
-    (folder / "uart.log").write_bytes(
-        ecu.run_image(image, np.zeros((1, 1)), 4000).results.tobytes().partition(b"\0")[0]
-    )
-    return folder / "uart.log"
 
 
 @pytest.mark.parametrize(("tick", "cause"), [(0, "the cycle counter stood still"), (900, "built for thumb")])
@@ -65,10 +40,12 @@ def test_a_boards_log_meets_a_budget_that_asks_for_one(project, tmp_path):
     candidate = project / "build" / "bundle"
     before = shutil.copytree(candidate, tmp_path / "before")
     slow = shutil.copytree(candidate, tmp_path / "slow")
-    assert "OVERRUNS" in run(project, "certmpc", "board", slow, emulated_log(slow, tmp_path / "slow harness", 10**8))
+    slow_log = emulated_log(slow, tmp_path / "slow harness", 900, "-DADVANCE_TICK=100000000u")
+    assert "OVERRUNS" in run(project, "certmpc", "board", slow, slow_log)
     run(project, "certmpc", "board", candidate, emulated_log(candidate, tmp_path / "harness", 900))
     run(project, "certmpc", "promote")
     assert (manifest(project)["ecu"]["evidence"], manifest(project)["ecu"]["cycles_max"]) == ("board", 900)
+    assert (900,) in query(project, "SELECT value FROM metrics WHERE key = 'ecu.advance.cycles_max'")
     assert (900,) in query(project, "SELECT value FROM metrics WHERE key = 'ecu.cycles_max'")
     run(project, "certmpc", "promote", before)  # as the next `dvc repro` does: the evidence stays
     assert (manifest(project)["ecu"]["evidence"], alias(project)) == ("board", 2)

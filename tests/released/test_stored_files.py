@@ -16,7 +16,8 @@ from certmpc.data.shards import SETS, DataSet, read_index
 from certmpc.files import read_json, write_json
 from certmpc.policy.structure import Structure
 from certmpc.project import GROUPS, Project, instantiate
-from certmpc.release.gate import Demands, refusals
+from certmpc.release.board import with_board_log
+from certmpc.release.gate import Demands, _measured, refusals
 from certmpc.release.report import seal_with_report
 from certmpc.release.summary import summary
 
@@ -49,6 +50,15 @@ def test_its_bundle_gets_a_harness_that_links(firmware, tmp_path):
     files = [tmp_path / "uart.c", tmp_path / "harness" / "harness.c", *firmware.glob("*.c")]
     image = ecu.build_image(toolchain, files, "certmpc_harness_run", tmp_path / "image.elf", [f"-I{firmware}"])
     assert "cart_self_test" not in image.library_symbols
+
+
+@pytest.mark.parametrize("released", ["032adae"], indirect=True)
+def test_a_log_of_its_own_harness_is_accepted_and_passes_the_gate(firmware):
+    """An emulator printed it, with a made-up timer."""
+    bundle = with_board_log(load_bundle(firmware), Path(__file__).with_name("032adae.uart.txt"))
+    figures = _measured(bundle, ecu.Target("m4", 1e8, 1, "thumb"))
+    for own in (bundle.manifest["ecu"], figures):
+        assert (own["evidence"], own["cycles_max"], "advance" in own) == ("board", 900, False)
 
 
 def test_replay_prints_what_it_printed_then(firmware, capsys):

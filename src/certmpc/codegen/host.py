@@ -99,7 +99,8 @@ class Controller:
 
     def follow(self, points: Array) -> Steps:
         """`NAME_reset`, and then `NAME_advance` on the rows in turn, as on the samples of one loop."""
-        return run_batch(self.problem, self.library.certmpc_advance, points, self.start(), np.zeros(1, dtype=np.intc))
+        memory = self.start()  # first, since it explains a missing NAME_advance
+        return run_batch(self.problem, self.library.certmpc_advance, points, memory, np.zeros(1, dtype=np.intc))
 
     @property
     def _memory_floats(self) -> int:

@@ -4,8 +4,9 @@ import codecs
 import re
 import textwrap
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -38,9 +39,31 @@ typedef {name}_result harness_result;
 static const uint32_t harness_points[HARNESS_POINTS][HARNESS_POINT_WORDS] = {{
 {rows}
 }};
-
+{advance}
 #endif
 """
+_CALLS = """
+#define HARNESS_RESET {name}_reset
+#define HARNESS_ADVANCE {name}_advance
+#define HARNESS_CALLS {count}u
+
+typedef {name}_memory harness_memory;
+
+/* For each call of {name}_advance in turn: whether the memory is reset before it, and then its point. */
+static const uint32_t harness_calls[HARNESS_CALLS][1u + HARNESS_POINT_WORDS] = {{
+{rows}
+}};
+"""
+
+
+class Calls(Protocol):
+    """Of NAME_advance, in turn: their `points` (M, P), and before which of them the memory is reset, `resets` (M,)."""
+
+    @property
+    def points(self) -> Array: ...
+
+    @property
+    def resets(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -48,7 +71,8 @@ class BoardLog:
     """One run of the harness: `status` (N,), `results` (N, result_floats) and `cycles` (N,).
 
     `isa` is what the harness was compiled for: `tricore`, `thumb` or `other`. `self_test` is what the
-    controller's self-test returned, and None if it was not run.
+    controller's self-test returned, and None if it was not run. `advance` has the same for the calls of
+    NAME_advance, if there were any.
     """
 
     isa: str
@@ -56,19 +80,26 @@ class BoardLog:
     results: Array
     cycles: Array
     self_test: int | None = None
+    advance: "BoardLog | None" = None
 
     @property
     def is_timed(self) -> bool:
         """False if the cycle counter stood still, as it does in an emulator. Such a log is not a board's."""
-        return bool((self.cycles > 0).all())
+        return bool((self.cycles > 0).all()) and (self.advance is None or self.advance.is_timed)
 
 
 def write_harness(
-    folder: Path, name: str, points: Array, result_floats: int, bundle_id: str, self_test: bool = False
+    folder: Path,
+    name: str,
+    points: Array,
+    result_floats: int,
+    bundle_id: str,
+    self_test: bool = False,
+    calls: Calls | None = None,
 ) -> list[Path]:
     """Write the harness for `points` (N, P). Its one C file is compiled with the controller's own.
 
-    With `self_test` it first calls NAME_self_test.
+    With `self_test` it first calls NAME_self_test. With `calls` it goes on to NAME_advance.
     """
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise InputError(f"the controller's name, {name!r}, is not a C identifier")
@@ -77,7 +108,8 @@ def write_harness(
     words = _words(points)
     if not words.size:
         raise InputError(f"{name} has no test vectors to run")
-    rows = ["{" + ", ".join(f"{word:#010x}u" for word in row) + "}," for row in words.tolist()]
+    if calls and not calls.resets[:1].any():
+        raise InputError(f"the calls of {name}_advance must begin with a reset")
     vectors = _VECTORS.format(
         name=name,
         bundle_id=bundle_id,
@@ -85,7 +117,8 @@ def write_harness(
         count=len(words),
         point_words=words.shape[1],
         result_words=result_floats,
-        rows="\n".join(textwrap.fill(row, 110, initial_indent=" " * 4, subsequent_indent=" " * 5) for row in rows),
+        rows=_rows(words),
+        advance=_CALLS.format(name=name, count=len(calls.points), rows=_rows(_call_words(calls))) if calls else "",
     )
     for source in _SOURCES:
         write_bytes(folder / source, (template_root() / "deploy" / "board" / source).read_bytes())
@@ -93,8 +126,8 @@ def write_harness(
     return [folder / source for source in (*_SOURCES, "harness_vectors.h")]
 
 
-def read_log(path: Path, points: Array, result_floats: int, bundle_id: str) -> BoardLog:
-    """The last run in a terminal's capture, if it is whole and of this bundle and these points.
+def read_log(path: Path, points: Array, result_floats: int, bundle_id: str, calls: Calls | None = None) -> BoardLog:
+    """The last run in a terminal's capture, if it is whole and of this bundle, these points and these calls.
 
     The checksums show damage and edits. They are no signature: whoever wants to can forge a log.
     """
@@ -105,7 +138,8 @@ def read_log(path: Path, points: Array, result_floats: int, bundle_id: str) -> B
     crc = _checked(path, *lines[0], length=begin.end(), crc=0)
     if begin["bundle"] != bundle_id:
         raise InputError(f"{path}: the log is of bundle {begin['bundle']}, not of {bundle_id}")
-    if int(begin["points"], 16) != zlib.crc32(_words(points).tobytes()):
+    vectors = _words(points).tobytes() + (_call_words(calls).tobytes() if calls else b"")
+    if int(begin["points"], 16) != zlib.crc32(vectors):
         raise InputError(f"{path}: the harness ran other points than this bundle's test vectors")
 
     self_test = None
@@ -114,17 +148,23 @@ def read_log(path: Path, points: Array, result_floats: int, bundle_id: str) -> B
         crc = _checked(path, number, text, len(_SELF_TEST) + 9, crc)
         self_test = int(text.split()[2], 16)
 
-    step_length = len(f"{_MARK}step ") + 9 * (3 + result_floats)
+    entries = ["step"] * len(points) + ["advance"] * (len(calls.points) if calls else 0)
     steps = []
-    for number, text in lines[1 : 1 + len(points)]:
-        crc = _checked(path, number, text, step_length, crc)
-        steps.append([int(word, 16) for word in text[:step_length].split()[3:]])
-    if len(lines) < len(points) + 2:
-        raise InputError(f"{path}: the log is cut short: {len(steps)} of {len(points)} steps and no end line")
-    _checked(path, *lines[len(points) + 1], length=len(f"{_MARK}end "), crc=crc)
+    for entry, (number, text) in zip(entries, lines[1:], strict=False):
+        length = len(f"{_MARK}{entry} ") + 9 * (3 + result_floats)
+        crc = _checked(path, number, text, length, crc)
+        steps.append([int(word, 16) for word in text[:length].split()[3:]])
+    if len(lines) < len(entries) + 2:
+        raise InputError(f"{path}: the log is cut short: {len(steps)} of {len(entries)} steps and no end line")
+    _checked(path, *lines[len(entries) + 1], length=len(f"{_MARK}end "), crc=crc)
+    log = _log_of(begin["processor"], steps[: len(points)], self_test)
+    return replace(log, advance=_log_of(log.isa, steps[len(points) :], self_test)) if calls else log
+
+
+def _log_of(isa: str, steps: list[list[int]], self_test: int | None) -> BoardLog:
     table = np.array(steps, np.uint32)
     return BoardLog(
-        isa=begin["processor"],
+        isa=isa,
         status=table[:, 0].astype(np.int32),
         results=table[:, 2:].copy().view(np.float32),
         cycles=table[:, 1].astype(np.int64),
@@ -134,6 +174,15 @@ def read_log(path: Path, points: Array, result_floats: int, bundle_id: str) -> B
 
 def _words(points: Array) -> Array:
     return np.ascontiguousarray(points, dtype="<f4").view("<u4")
+
+
+def _call_words(calls: Calls) -> Array:
+    return np.column_stack([calls.resets, _words(calls.points)]).astype("<u4")
+
+
+def _rows(words: Array) -> str:
+    rows = ("{" + ", ".join(f"{word:#010x}u" for word in row) + "}," for row in words.tolist())
+    return "\n".join(textwrap.fill(row, 110, initial_indent=" " * 4, subsequent_indent=" " * 5) for row in rows)
 
 
 def _last_run(path: Path) -> list[tuple[int, str]]:

@@ -24,7 +24,7 @@ from certmpc.paper.guarantee import METHOD, AprioriDesign
 from certmpc.policy.kinds import policy_name
 from certmpc.policy.structure import Structure
 from certmpc.problem import load_problem
-from certmpc.release.board import board_figures
+from certmpc.release.board import with_board_figures
 from certmpc.release.bundle import BOARD_LOG, EVIDENCE_FOLDER, Bundle, entry_figures
 from certmpc.release.closed_loop import IMPLAUSIBLE, loop_refusals
 from certmpc.release.measurement import target_build
@@ -136,8 +136,9 @@ def _measured(bundle: Bundle, target: ecu.Target) -> dict[str, Any]:
             advancing = build.advance(bundle.runs[0], len(bundle.runs[0].points))
             bundle.require_runs(advancing.steps, where)
             measurement.figures[ADVANCE] = advancing.figures
-    has_log = BOARD_LOG in bundle.manifest["files"]
-    return measurement.figures | (board_figures(bundle, bundle.folder / BOARD_LOG) if has_log else {})
+    if BOARD_LOG in bundle.manifest["files"]:
+        return with_board_figures(measurement.figures, bundle, bundle.folder / BOARD_LOG)
+    return measurement.figures
 
 
 def _honesty(stated: dict[str, Any], figures: dict[str, Any], place: str = "ecu") -> Iterator[str]:

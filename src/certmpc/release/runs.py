@@ -12,7 +12,7 @@ from certmpc.codegen.host import Controller, Status, Steps
 from certmpc.codegen.results import disagreements
 from certmpc.errors import InputError
 from certmpc.files import write_text
-from certmpc.io.table import read_points, write_table
+from certmpc.io.table import read_header, read_points, write_table
 from certmpc.model.problem import Problem
 
 _RESET = "(reset)"  # a column that no parameter can be called
@@ -37,6 +37,14 @@ class Runs:
         if not (len(table) and table[0, 0]):
             raise InputError(f"{path}: its first row must have 1 under {_RESET}")
         return Runs(table[:, 1:], table[:, 0] != 0)
+
+    @staticmethod
+    def read_samples(path: Path, problem: Problem) -> "Runs":
+        """A user's file, which is one run unless it says where the memory is reset."""
+        with np.errstate(over="ignore"):  # a value beyond float32 is infinite there, and so a bad input
+            if _RESET in read_header(path, problem.columns):
+                return Runs.read(path, problem)
+            return Runs.of([read_points(path, problem.columns, finite=False)])
 
     def write(self, path: Path, problem: Problem) -> None:
         text = io.StringIO()
