@@ -22,6 +22,12 @@ BREAKS = {
     "no clip": ("cart.c", "cart_limit(&point, 0, point.previous, result->u);", "", "force >= -1\n.*force <= 1$"),
     "no end": ("cart.c", "result->gap = FLT_MAX;", "for (;;) {}", "force is finite"),
 }
+ADVANCE_BREAKS = {
+    "no clip": ("cart_limit(&point, 0, point.previous, result->u);", "", "force >= -1\n.*force <= 1$"),
+    "believes the memory": ("memory->missed = 0.0f;", "result->u[0] += memory->missed;", "force is finite"),
+    "index from the memory": ("int ready = finite;", "int ready = (int)memory->patience;", "cart_advance: `.*patience"),
+    "partial reset": ("memory->patience = 0.0f;", "", "cart_reset writes all of the memory$"),
+}
 
 
 @pytest.fixture
@@ -54,7 +60,9 @@ def test_limits_that_vary_leave_u_finite_and_are_named(tmp_path):
         inputs={"force": {"bounds": ["-s", "most(s)"]}},
         dynamics={"method": "euler", "equations": {"x": "v", "v": "(2 + sin(s)) * force"}},
     )
-    assert prove(problem, Checker(problem).sources(), SECONDS)[-1] == "force is finite"
+    sources = Checker(problem).sources(advances=True)
+    assert "cart_improvise(" in sources["cart.c"]
+    assert prove(problem, sources, SECONDS)[-3] == "force is finite"
     assert "the upper bound of force, which varies" in left_out(problem)
 
 
@@ -72,6 +80,24 @@ def test_broken_code_fails(tmp_path, file, good, bad, message):
     assert sources[file].count(good) == 1
     with pytest.raises(CertmpcError, match=f"(?s)could not prove.*{message}"):
         prove(problem, sources | {file: sources[file].replace(good, bad)}, SECONDS)
+
+
+@pytest.mark.needs("frama-c")
+def test_advance_passes_with_any_memory(tmp_path):
+    problem = cart(tmp_path, states={"x": {"range": [-1, 1]}, "v": {"range": [-1, 1], "bounds": [-1, 1]}})
+    *_, bound, advance, reset = prove(problem, Checker(problem).sources(informs_backup=True, advances=True), SECONDS)
+    assert (bound, reset) == ("force <= 1", "cart_reset writes all of the memory")
+    assert "cart_advance, whatever is in its memory" in advance
+
+
+@pytest.mark.needs("frama-c")
+@pytest.mark.parametrize(("good", "bad", "message"), ADVANCE_BREAKS.values(), ids=ADVANCE_BREAKS)
+def test_a_broken_advance_fails(tmp_path, good, bad, message):
+    problem = cart(tmp_path)
+    sources = Checker(problem).sources(advances=True)
+    before, _, after = sources["cart.c"].rpartition(good)
+    with pytest.raises(CertmpcError, match=f"(?s)could not prove, of cart_advance.*{message}"):
+        prove(problem, sources | {"cart.c": before + bad + after}, SECONDS)
 
 
 @pytest.mark.needs("frama-c")

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from certmpc.checker.sources import TRUSTED
+from certmpc.codegen.sources import has_advance
 from certmpc.ctext.render import render
 from certmpc.ctext.syntax import at_least, at_most
 from certmpc.errors import CertmpcError
@@ -30,17 +31,19 @@ class Case:
 
 @dataclass(frozen=True)
 class Claim:
-    """What must hold after the step, in ACSL and in words. `function` asserts it."""
+    """What must hold of the "result" after the step, or of the "memory" after a reset. `function` asserts it."""
 
     function: str
-    predicate: str
+    predicate: str  # in ACSL
     words: str
+    subject: str = "result"
 
 
 @dataclass(frozen=True)
 class Harness:
-    """For proof.c.j2. The step of a bundle from 0.1 has two backups."""
+    """For proof.c.j2. `entry` is "step" or "advance". The step of a bundle from 0.1 has two backups."""
 
+    entry: str
     n_free: int
     has_one_backup: bool
     informs_backup: bool
@@ -49,23 +52,29 @@ class Harness:
 
 
 def prove(problem: Problem, sources: Mapping[str, str], seconds: float) -> list[str]:
-    """Returns what was proved, and raises unless that is all. It reads only the trusted `sources`."""
+    """Returns what was proved, and raises unless that is all. It reads only the trusted `sources`.
+
+    Each entry point is analysed alone, and may take so many `seconds`.
+    """
     name = problem.name
     if missing := [name + suffix for suffix in TRUSTED if name + suffix not in sources]:
         raise CertmpcError(f"a trusted file is missing: {', '.join(missing)}")
     files = {name + suffix: sources[name + suffix] for suffix in TRUSTED}
-    harness = Harness(
+    step = Harness(
+        entry="step",
         n_free=problem.n_free,
         has_one_backup=f"void {name}_backup(" in files[f"{name}_internal.h"],
         informs_backup=f" {name}_rescue(" in files[f"{name}_internal.h"],
         cases=list(_cases(problem, tests_bits=f" {name}_is_finite(" in files[f"{name}_internal.h"])),
         claims=list(_claims(problem)),
     )
-    files |= {"host-proof.c": render("proof/templates/proof.c", name, harness=harness), "math.h": _MATH_H}
-    if faults := _faults(harness.claims, frama_c.analyse(files, _precision(name), seconds)):
-        more = [f"and {len(faults) - _MOST_SHOWN} more"] * (len(faults) > _MOST_SHOWN)
-        raise CertmpcError("\n  ".join(["Frama-C could not prove:", *faults[:_MOST_SHOWN], *more]))
-    return ["the trusted C has no undefined behaviour", *(claim.words for claim in harness.claims)]
+    _require(name, files, step, seconds)
+    proved = ["the trusted C has no undefined behaviour", *(claim.words for claim in step.claims)]
+    if has_advance(name, files):
+        reset = Claim("is_cleared", r"\initialized(memory)", f"{name}_reset writes all of the memory", "memory")
+        _require(name, files, replace(step, entry="advance", claims=[*step.claims, reset]), seconds)
+        proved += [f"all that holds for {name}_step and for {name}_advance, whatever is in its memory", reset.words]
+    return proved
 
 
 def left_out(problem: Problem) -> list[str]:
@@ -80,11 +89,19 @@ def left_out(problem: Problem) -> list[str]:
     return [*varying, *rates, "that a certified plan is feasible and within its gap", "the C of policy and backup"]
 
 
+def _require(name: str, trusted: Mapping[str, str], harness: Harness, seconds: float) -> None:
+    own = {"host-proof.c": render("proof/templates/proof.c", name, harness=harness), "math.h": _MATH_H}
+    if faults := _faults(harness.claims, frama_c.analyse({**trusted, **own}, _precision(name), seconds)):
+        more = [f"and {len(faults) - _MOST_SHOWN} more"] * (len(faults) > _MOST_SHOWN)
+        head = f"Frama-C could not prove, of {name}_{harness.entry}:"
+        raise CertmpcError("\n  ".join([head, *faults[:_MOST_SHOWN], *more]))
+
+
 def _precision(name: str) -> frama_c.Precision:
     tests_of_size = ("finite_or", "finite_or_zero", "reduce_angle")  # they test |x|, and go on with x
     return frama_c.Precision(
         inlined=[f"{name}_abs"],
-        by_paths=["main", f"{name}_step", f"{name}_schedule", *tests_of_size],
+        by_paths=["main", f"{name}_step", f"{name}_advance", f"{name}_schedule", *tests_of_size],
         relational=tests_of_size,
     )
 
