@@ -81,7 +81,8 @@ def test_its_speed_alone_is_refused(servo):
 
 def test_the_examples_of_the_observers_page_work(servo, tmp_path):
     problem = servo()
-    sources = Checker(problem).sources() | observer_sources(problem) | {"main.c": blocks("observer.md", "c")[0]}
+    sources = Checker(problem).sources(advances=True) | observer_sources(problem)
+    sources["main.c"] = blocks("observer.md", "c")[0]
     write_sources(sources, tmp_path)
     finished = subprocess.run([*COMPILERS[-1], *STRICT, "-c", "main.c", "-o", "main.o"], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
