@@ -6,6 +6,7 @@ from bundles import bundle_of, unpacked
 from support import cart
 
 from certmpc import load_problem
+from certmpc.advance import Pace
 from certmpc.codegen.sources import read_sources
 
 # Two inputs with pasts of different lengths, and every kind of signal.
@@ -33,7 +34,14 @@ def rig(tmp_path_factory):
 @pytest.fixture(scope="session")
 def observed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("observed")
-    return bundle_of(cart(folder, **RIG, observer=OBSERVER), folder / "bundle")
+    return bundle_of(cart(folder, **RIG, observer=OBSERVER), folder / "bundle", pace=Pace(30))
+
+
+@pytest.fixture(scope="session")
+def paced(tmp_path_factory):
+    """It has so few iterations that its answers depend on its memory."""
+    folder = tmp_path_factory.mktemp("paced")
+    return bundle_of(cart(folder, **RIG), folder / "bundle", pace=Pace(1, "memory"))
 
 
 @pytest.fixture(scope="session", params=[2, 3])

@@ -25,8 +25,10 @@ int main(void)
     cart_params params = {.x = 0.5f, .drag = 1.0f};
     cart_result result;
     cart_observer observer;
+    cart_memory memory;
     cart_observer_init(&observer, &params);
-    const int status = cart_step(&params, &result);
+    cart_reset(&memory);
+    const int status = cart_advance(&memory, &params, &result);
     printf("%d %.9g\\n", status, result.u[0]);
 #ifdef SECOND
     all_params other = {.x = 0.5f};
@@ -44,7 +46,8 @@ def build_and_run(bundle, folder, lines, *options):
     run(folder, "cmake", "-S", ".", "-B", "build", *options)
     run(folder, "cmake", "--build", "build")
     status, u = run(folder, folder / "build" / "user").split()
-    wanted = bundle(np.array([[{"x": 0.5, "drag": 1.0}.get(column, 0.0) for column in bundle.parameters]]))
+    point = [{"x": 0.5, "drag": 1.0}.get(column, 0.0) for column in bundle.parameters]
+    wanted = bundle.controller.follow(np.array([point]))
     assert (int(status), float(u)) == (0, pytest.approx(wanted.u[0, 0], rel=1e-4))
 
 

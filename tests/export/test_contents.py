@@ -15,7 +15,7 @@ from elftools.elf.elffile import ELFFile
 from fmpy.build import build_platform_binary
 from fmpy.validation import validate_fmu
 from projects import contents
-from support import COMPILERS, STRICT, cart, structure_of, uniform
+from support import COMPILERS, ROOT, STRICT, cart, structure_of, uniform
 from tools import lacking
 
 from certmpc import load_bundle
@@ -28,6 +28,7 @@ from certmpc.export.binaries import PLATFORMS
 from certmpc.export.fmu import export_fmu
 
 HEADERS = Path(fmpy.__file__).parent / "c-code"
+APPLIED = ["use_applied", "force_applied", "trim_applied"]
 
 
 def assert_first_samples(bundle, folder, count=20):
@@ -35,7 +36,7 @@ def assert_first_samples(bundle, folder, count=20):
     points = uniform(bundle.problem, count)
     with imported(folder) as importer:
         for point, wanted in zip(points, outputs_of(bundle(points)), strict=True):
-            importer.start(dict(zip(importer.names("input") + importer.names("parameter"), point, strict=True)))
+            importer.start(dict(zip(importer.signals() + importer.names("parameter"), point, strict=True)))
             assert importer.get(*importer.names("output")) == wanted.tolist()
             importer.fmu.reset()
 
@@ -43,15 +44,21 @@ def assert_first_samples(bundle, folder, count=20):
 def test_variables_have_the_names_and_units_of_the_problem(rig, fmu):
     description = fmpy.read_model_description(fmu)
     found = {v.name: (v.causality, v.unit, v.start) for v in description.modelVariables}
-    assert list(found) == [*rig.parameters, "force", "trim", "status", "gap", "time"]
+    assert list(found) == [*rig.parameters, "force", "trim", "status", "gap", "time", *APPLIED]
+    assert [v.valueReference for v in description.modelVariables] == list(range(len(found)))
+    assert found["force_applied"] == ("input", "N", "0.0")
     assert found["v"] == ("input", "m/s", "0.0")
     assert found["drag"] == ("input", None, "1.25")
     assert found["force_prev_3"] == ("parameter", "N", "0.0")
     assert found["force"] == ("output", "N", None)
     assert all(variable.description for variable in description.modelVariables)
-    assert float(description.defaultExperiment.stepSize) == rig.problem.dt
     for name, text in read_sources(rig.folder).items():
         assert (fmu / "sources" / name).read_text() == text
+
+
+def test_the_default_experiment_has_the_step_that_the_manual_advises(rig, fmu):
+    (parts,) = set(re.findall(r"`dt / (\d+)`", (ROOT / "docs" / "export.md").read_text("utf-8")))
+    assert float(fmpy.read_model_description(fmu).defaultExperiment.stepSize) == rig.problem.dt / int(parts)
 
 
 @pytest.mark.parametrize("fmi", [pytest.param(2, marks=pytest.mark.slow), 3])

@@ -2,6 +2,8 @@
 
 import re
 import tempfile
+from dataclasses import replace
+from functools import partial, reduce
 
 import fmpy
 import numpy as np
@@ -38,11 +40,16 @@ def random_inputs(bundle, count, seed=0):
     return [{name: value for name, value in row.items() if name not in PAST} for row in rows]
 
 
+def entry_of(bundle):
+    """The function that the ECU calls, for one loop."""
+    return partial(bundle.advance, bundle.start()) if bundle.entry == "advance" else bundle
+
+
 def expected(bundle, inputs):
     """What the bundle gives for these inputs at one sample after another."""
-    past, results = PAST, []
+    past, results, entry = PAST, [], entry_of(bundle)
     for row in inputs:
-        results.append(outputs_of(bundle(as_point(bundle, row | past)))[0].tolist())
+        results.append(outputs_of(entry(as_point(bundle, row | past)))[0].tolist())
         past = carried(past, results[-1])
     return results
 
@@ -75,14 +82,15 @@ def test_a_closed_loop_gets_the_outputs_of_the_bundle(rig, fmu):
     assert state["x"] == pytest.approx(0.6, abs=0.1)
 
 
-def test_a_closed_loop_through_the_observer(observed, fmi, tmp_path):
-    observer, noise = Observer(observed.problem), np.random.default_rng(0)
+@pytest.mark.parametrize("manual", [range(0), range(10, 25)], ids=["automatic", "manual for a while"])
+def test_a_closed_loop_through_the_observer(observed, fmi, manual, tmp_path):
+    observer, noise, entry = Observer(observed.problem), np.random.default_rng(0), entry_of(observed)
     state, past = {"x": -0.8, "v": 0.3}, PAST
     guess = {"x": -0.5, "v": 0.125} | {f"load_{j}": -0.0625 for j in range(6)}
     memory = observer.start(as_point(observed, surroundings(0) | guess | past))
     with imported(unpacked(observed, tmp_path, fmi)) as importer:
         known = ["drag", *(f"x_ref_{j}" for j in range(1, 7))]
-        assert importer.names("input") == ["position", *known]
+        assert importer.signals() == ["position", *known]
         importer.start(PAST | {"x_start": -0.5, "v_start": 0.125, "load_start": -0.0625})
         for k in range(150):
             row = surroundings(k + 100 * (k >= 30))
@@ -93,12 +101,14 @@ def test_a_closed_loop_through_the_observer(observed, fmi, tmp_path):
             importer.step(k * DT, DT)
 
             point = observer.correct(memory, np.array([[position]]), as_point(observed, row | guess | past))
-            steps = observed(point)
-            observer.predict(memory, point, steps.u)
+            steps = entry(point)
+            applied = [0.25, -0.125] if k in manual else steps.u[0]
+            observer.predict(memory, point, np.array([applied]))
             estimates = [point[0, observed.parameters.index(name)] for name in ("x", "v", "load_0")]
             outputs = importer.get(*OUTPUTS, "x_est", "v_est", "load_est")
             assert outputs == [*outputs_of(steps)[0], *estimates]
-            state, past = moved(observed, state | row | past, outputs), carried(past, outputs)
+            state, past = moved(observed, state | row | past, applied), carried(past, applied)
+            importer.set({"use_applied": k in manual, "force_applied": 0.25, "trim_applied": -0.125})
     assert outputs[-3:] == pytest.approx([state["x"], state["v"], 0.1], abs=0.02)
 
 
@@ -164,6 +174,63 @@ def test_event_mode_announces_each_sample_and_has_no_delay(rig, tmp_path):
             importer.fmu.enterEventMode()
 
 
+def test_an_event_makes_its_sample_final_and_outputs_change_only_in_events(rig, tmp_path):
+    rows = random_inputs(rig, 6)
+    with imported(unpacked(rig, tmp_path, 3), event_mode_used=True) as importer:
+        importer.start(PAST)
+        for k, wanted in enumerate(expected(rig, rows[:5])):
+            importer.set(rows[k])
+            for _ in range(2):
+                assert importer.fmu.updateDiscreteStates()[-1] == pytest.approx((k + 1) * DT)
+            importer.fmu.enterStepMode()
+            importer.set(rows[5])
+            assert importer.get(*OUTPUTS) == wanted
+            assert importer.step(k * DT, DT)[0]
+            importer.set(rows[5])
+            assert importer.get(*OUTPUTS) == wanted
+            importer.fmu.enterEventMode()
+
+
+@pytest.mark.parametrize("is_told", [True, False])
+def test_a_switch_from_manual_is_bumpless_if_it_is_told_what_was_applied(paced, fmi, is_told, tmp_path):
+    """The actuators ignore it for ten steps, in which it wants to go the other way."""
+    manual, rates = np.array([1.0, 0.2]), np.array([0.5, 0.05])
+    with imported(unpacked(paced, tmp_path, fmi)) as importer:
+        importer.start({"x": 1, "v": 1, "use_applied": is_told, "force_applied": 1.0, "trim_applied": 0.2})
+        jumps = []
+        for k in range(11):
+            importer.step(k * DT, DT)
+            jumps.append(np.abs(importer.get("force", "trim") - manual) / rates)
+    assert np.max(jumps) <= 1 + 1e-6 if is_told else np.min(jumps[-1]) > 3
+
+
+def test_an_applied_input_that_is_not_finite_is_taken_to_be_the_output(rig, fmu):
+    rows, past = random_inputs(rig, 4), PAST | {"trim_prev": -0.125}
+    with imported(fmu) as importer:
+        importer.start(PAST | {"use_applied": 1, "trim_applied": -0.125})
+        for k, unknown in enumerate([np.nan, np.inf, -1e300, np.nan]):
+            importer.set(rows[k] | {"force_applied": unknown})
+            importer.step(k * DT, DT)
+            outputs = importer.get(*OUTPUTS)
+            assert outputs == outputs_of(rig(as_point(rig, rows[k] | past)))[0].tolist()
+            past = carried(past, [outputs[0], -0.125])
+
+
+def test_it_calls_the_entry_of_its_bundle(paced, fmi, tmp_path):
+    rows = random_inputs(paced, 12)
+    stepping = replace(paced, manifest=paced.manifest | {"entry": "step"})
+    assert expected(paced, rows) != expected(stepping, rows)
+    for bundle in (paced, stepping):
+        with imported(unpacked(bundle, tmp_path / bundle.entry, fmi)) as importer:
+            importer.start(PAST)
+            for k, wanted in enumerate(expected(bundle, rows)):
+                for row in (rows[k - 1], rows[k]):  # an answer to other inputs must leave no trace
+                    importer.set(row)
+                    importer.get("force")
+                importer.step(k * DT, DT)
+                assert importer.get(*OUTPUTS) == wanted
+
+
 def test_the_simulator_of_fmpy_records_a_sample_at_the_end_of_its_step(rig, fmu):
     row = random_inputs(rig, 1)[0]
     result = fmpy.simulate_fmu(fmu, stop_time=5 * DT, output_interval=DT, start_values=row | PAST)
@@ -171,9 +238,11 @@ def test_the_simulator_of_fmpy_records_a_sample_at_the_end_of_its_step(rig, fmu)
     assert [[record[name] for name in OUTPUTS] for record in result] == [wanted[0], *wanted]
 
 
-def test_instances_are_apart_and_can_be_reset_saved_and_restored(rig, fmu):
-    rows = random_inputs(rig, 12)
-    wanted = expected(rig, rows)
+def test_instances_are_apart_and_can_be_reset_saved_and_restored(paced, fmi, tmp_path):
+    fmu, rows = unpacked(paced, tmp_path, fmi), random_inputs(paced, 1) * 12
+    wanted = expected(paced, rows)
+    forgetful = paced.advance(paced.start(), as_point(paced, rows[5] | reduce(carried, wanted[:5], PAST)))
+    assert outputs_of(forgetful)[0].tolist() != wanted[5]  # so a state without the solver's memory would show
 
     def run(importer, samples):
         for k in samples:

@@ -51,7 +51,7 @@ def run_both(bundle, fmi, wine, tmp_path):
     """The outputs of 50 steps on this machine and under Wine, and the DLL."""
     folder, wanted = unpacked(bundle, tmp_path, fmi, (HOST, WINDOWS)), []
     with imported(folder) as importer:
-        names = importer.names("input")
+        names = importer.signals()
         rows = uniform(bundle.problem, 50)[:, : len(names)].astype(np.float64)
         importer.start()
         for k, row in enumerate(rows):

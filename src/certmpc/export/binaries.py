@@ -77,6 +77,7 @@ def _build(name: str, sources: Mapping[str, str], platform: Platform) -> bytes:
         library = folder / f"{name}{_SUFFIXES[platform.system]}"
         write_sources(_HEADERS, folder / "include")
         words: list[str | Path] = [*_FLAGS, "-I", folder / "include", *write_sources(sources, folder / "sources")]
+        words.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")  # a shared library's functions have the standard's plain names
         words += [f"-fno-builtin-{function}" for function in _MATHS]  # or two become one call that Windows lacks
         if platform.system == "linux" and needs_libm(sources):
             words.append(_libm_stand_in(folder / "runtime", platform))

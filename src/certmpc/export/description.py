@@ -10,6 +10,7 @@ from certmpc.export.variables import FmuVariable, Variables
 from certmpc.release.bundle import Bundle
 
 _NOT_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_STEPS = 20  # advised in each sample, since an importer may delay the outputs by a step
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def _head(model: FmuModel, fmi: str, **token: str) -> tuple[Element, Element]:
     for unit in dict.fromkeys(filter(None, (_text(variable.unit) for variable in model.variables.ordered))):
         SubElement(definitions, "Unit", name=unit)
     SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
-    SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * dt), stepSize=repr(dt))
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * dt), stepSize=repr(dt / _STEPS))
     return root, simulation
 
 

@@ -2,8 +2,10 @@
 
 import io
 import os
+import re
 import zipfile
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from uuid import UUID
 
@@ -14,9 +16,11 @@ from certmpc.export.binaries import PLATFORMS, Platform, binaries
 from certmpc.export.description import FmuModel, fmi2_files, fmi3_files
 from certmpc.export.variables import Variables, variables_of
 from certmpc.files import fingerprint, write_bytes
+from certmpc.pacing.settings import ADVANCE
 from certmpc.release.bundle import Bundle
 
 _XML_FILES = {2: fmi2_files, 3: fmi3_files}
+_EXPORTED = re.compile(r"^FMI\d_Export [^(]*\b(fmi\w+)\(", re.MULTILINE)
 
 
 def export_fmu(
@@ -58,7 +62,8 @@ def _wrapper(bundle: Bundle, variables: Variables, fmi: int, token: str) -> str:
     """The C that carries the controller from sample to sample, behind the standard's functions."""
     problem = bundle.problem
     past = [[int(column) for column in columns if column >= 0] for columns in problem.layout.past.T]
-    return render(
+    text = partial(
+        render,
         f"export/templates/fmi{fmi}.c",
         problem.name,
         variables=variables,
@@ -67,7 +72,9 @@ def _wrapper(bundle: Bundle, variables: Variables, fmi: int, token: str) -> str:
         n_columns=len(problem.columns),
         past=past,
         has_self_test=bundle.has_self_test,
+        advances=bundle.entry == ADVANCE,
     )
+    return text(functions=_EXPORTED.findall(text(functions=[])))  # its head names the functions that its body defines
 
 
 def _licences(bundle: Bundle) -> dict[str, bytes]:
@@ -96,6 +103,7 @@ def _message(bundle: Bundle, path: Path, fmi: int, variables: Variables, platfor
 
     lines = [
         f"{path}: {bundle.name} for co-simulation by FMI {fmi}.0, sampling every {bundle.problem.dt:g} s",
+        f"calls: {bundle.name}_{bundle.entry}",
         *(f"{causality}s: {names(causality)}" for causality in ("input", "output", "parameter")),
         f"binaries: {', '.join(map(str, platforms)) or 'none'}",
         *(f"note: two variables would be called '{old}', so one is '{new}'" for old, new in variables.renamed),

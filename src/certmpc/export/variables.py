@@ -28,6 +28,10 @@ class Variables:
     starts        parameters: the past inputs and the estimates before the first sample
     commands      outputs: the plant's inputs
     estimates     outputs: what the observer gave to the controller
+    use_applied   an input, or none if no input's past matters: whether `applied` counts
+    applied       inputs: what the plant really got, by the index of its input
+
+    The last two come after `time`, so that the others have the same value references in every release.
     """
 
     measurements: list[FmuVariable]
@@ -38,12 +42,14 @@ class Variables:
     status: FmuVariable
     gap: FmuVariable
     time: FmuVariable
+    use_applied: list[FmuVariable]
+    applied: dict[int, FmuVariable]
     renamed: list[tuple[str, str]]
 
     @property
     def ordered(self) -> list[FmuVariable]:
         groups = self.measurements + self.signals + self.starts + self.commands + self.estimates
-        return [*groups, self.status, self.gap, self.time]
+        return [*groups, self.status, self.gap, self.time, *self.use_applied, *self.applied.values()]
 
 
 def variables_of(problem: Problem) -> Variables:
@@ -91,11 +97,21 @@ def variables_of(problem: Problem) -> Variables:
     status = FmuVariable("status", "output", f"Where the inputs came from: {codes}", integer=True)
     gap = FmuVariable("gap", "output", "The plan costs at most this much more than the optimum; 3.4e38 if not known")
     time = FmuVariable("time", "independent", "Simulation time", "s")
+    remembered = {i: u for i, u in enumerate(problem.inputs) if u.past or observer}
+    applied = [
+        FmuVariable(f"{u.name}_applied", "input", f"Input {u.name}, as the plant got it up to now", u.unit, 0.0)
+        for u in remembered.values()
+    ]
+    meaning = "1: the plant got the inputs that end in _applied; 0: it got this FMU's outputs"
+    use_applied = [FmuVariable("use_applied", "input", meaning, start=0.0)] if applied else []
 
-    groups = [[time], commands, signals, measurements, past, [status, gap], estimates, guesses]
+    groups = [[time], commands, signals, measurements, past, [status, gap], estimates, guesses, use_applied, applied]
     renamed = _make_distinct(groups)
     status, gap = groups[5]
-    return Variables(measurements, signals, past + guesses, commands, estimates, status, gap, time, renamed)
+    by_input = dict(zip(remembered, applied, strict=True))
+    return Variables(
+        measurements, signals, past + guesses, commands, estimates, status, gap, time, use_applied, by_input, renamed
+    )
 
 
 def _make_distinct(groups: list[list[FmuVariable]]) -> list[tuple[str, str]]:
