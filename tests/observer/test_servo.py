@@ -89,5 +89,6 @@ def test_the_examples_of_the_observers_page_work(servo, tmp_path):
     disturbances = {"load": {"range": [-30, 30]}, "bias": {"range": [-0.1, 0.1]}}
     dynamics = {"method": "zoh", "A": "plant.npz:A", "B": "plant.npz:B", "E": [[0, 0], [-1, 0], [0, 0]]}
     problem = servo(**yaml.safe_load(blocks("observer.md", "yaml")[0]), disturbances=disturbances, dynamics=dynamics)
-    assert [(m.name, m.unit) for m in problem.observer.measurements] == [("angle", "rad"), ("tacho", "V")]
+    units = {m.name: m.unit for m in problem.observer.measurements}
+    assert units == {"angle": "rad", "tacho": "V", "camera": "rad"}
     assert problem.observer.unknown == ("load", "bias")
