@@ -127,9 +127,9 @@ def _missed(problem: Problem, traces: Sequence[LoopTrace]) -> int:
 
 
 def _was_unfinished(problem: Problem, trace: LoopTrace) -> bool:
-    """Whether there is such a step up to the first violation."""
+    """Whether there is such a step up to the first violation, however far out."""
     is_before = np.cumsum(np.append(False, violations(problem, trace)[:-1])) == 0
-    return _count_feasible(problem, trace.points[is_before & ~trace.steps.certified & _is_near(problem, trace)]) > 0
+    return _count_feasible(problem, trace.points[is_before & ~trace.steps.certified]) > 0
 
 
 def _count_feasible(problem: Problem, points: Array) -> int:
