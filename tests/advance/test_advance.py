@@ -81,6 +81,31 @@ def test_no_memory_makes_a_certificate_false_or_an_input_unsafe(tmp_path, plan, 
     assert_survives_any_memory(problem, bare(problem, plan, Pace(20, start)), np.random.default_rng(0))
 
 
+@pytest.mark.parametrize("horizon", [3, 8])
+def test_it_recovers_from_a_wild_last_answer_that_no_bound_clips(tmp_path, horizon):
+    problem = cart(tmp_path, horizon=horizon, inputs={"force": {"bounds": ["-.inf", 0.1]}})
+    controller = bare(problem, "interior", Pace(15, "memory"))
+    points, memory = np.tile([[-1.0, 0.0]], (3, 1)), controller.start(3)
+    memory[:, 2 * problem.n_plan - 1] = [np.nan, -np.inf, -1e20]
+    for _ in range(20):
+        steps = controller.advance(memory, points)
+    assert steps.certified.all()
+
+
+def test_a_flat_variable_with_a_bound_that_varies_is_certified(tmp_path):
+    problem = cart(
+        tmp_path,
+        variables={"peak": {"bounds": ["so_far", 2]}},
+        disturbances={"so_far": {"range": [0, 0.5]}},
+        cost={"Q": 1, "R": 0.1, "linear_terminal": "0.5 * peak"},
+        constraints=[{"expr": "force", "bounds": [None, "peak"]}],
+    )
+    controller, points = bare(problem, "interior", Pace(30), refinements=30), uniform(problem, 50)
+    for steps in (controller(points), controller.advance(controller.start(50), points)):
+        assert steps.certified.mean() > 0.9
+        assert not judge(problem, points, solve(problem, points).cost, steps).false.any()
+
+
 def test_nor_does_it_for_polish(tmp_path):
     problem = cart(tmp_path, cost={"Q": 1, "R": 1})
     controller = Controller(problem, untrained_sources(problem, "polish", pace=Pace(4)), FAST)

@@ -116,6 +116,7 @@ class FlatInput:
     inverse_width: str
     distance: str
     is_finite: str
+    is_held: bool
 
 
 @dataclass(frozen=True)
@@ -245,7 +246,8 @@ def _flat(problem: Problem, metric: Metric, margins: Margins, limits: InputLimit
         lower, upper = (limits.end(i, side, "outer") for side in ("lower", "upper"))
         tests = {"lower": f"({lower} > -FLT_MAX)", "upper": f"({upper} < FLT_MAX)"}  # those stand for no end
         is_finite = " && ".join(test for side, test in tests.items() if side in entry.varying)
-        inputs.append(FlatInput(i, entry.name, at_least(width), at_least(1 / width), f"{upper} - ({lower})", is_finite))
+        widths = at_least(width), at_least(1 / width), f"{upper} - ({lower})"
+        inputs.append(FlatInput(i, entry.name, *widths, is_finite, entry.is_variable))
     sum_factor = 1.0 + float(gamma(problem.n_free + 32))  # a term for each move's input, and a few more roundings
     return Flat(inputs, any(entry.is_finite for entry in inputs), at_least(margins.tilt[ONE]), at_least(sum_factor))
 
