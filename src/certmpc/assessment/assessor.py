@@ -266,4 +266,5 @@ class Assessor:
 
     def _cost(self, structure: Structure, width: int, depth: int) -> float:
         networks = self._cost_model.networks(self.problem, structure, width, depth) if width else 0.0
-        return networks + structure.refinements * self._refinement_cost(structure)
+        share = getattr(policy_of(structure), "usual_share", 1.0)
+        return networks + structure.refinements * share * self._refinement_cost(structure)

@@ -29,6 +29,7 @@ class ActiveSet(DensePolicy):
     counted = False
     tightens = True
     starts_from_network = True
+    usual_share = 0.6  # of `refinement_cost`, which is for a full working set: the slowest steps seen take about that
     carried = ("working set",)
 
     def objection(self, problem: Problem, dual: str) -> str | None:
