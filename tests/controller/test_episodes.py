@@ -10,6 +10,7 @@ from support import ROOT, cart, example, structure_of
 from variants import plant, speed
 
 from certmpc import Bundle, solve
+from certmpc.advance import Pace
 from certmpc.backup import backup_record
 from certmpc.backup.auto import Auto
 from certmpc.backup.lqr import Lqr
@@ -54,6 +55,20 @@ def test_the_gate_refuses_an_aircraft_whose_backup_breaks_its_limit(tmp_path):
     assert "backup: auto keeps the limits on states" in found
     assert "q left its range [-2, 2] by" in found
     assert loop_refusals(bundle, Budgets(violations=None, failed_episodes=None, loop_cost=None)) == []
+
+
+def test_the_gate_refuses_more_unfinished_episodes_than_chance_explains(tmp_path):
+    problem = cart(tmp_path, **speed())
+    structure = replace(structure_of(problem, "active_set"), priced_rows=(), tightening=4.0)
+    write_sources(controller_sources(Checker(problem), structure, pace=Pace(12)), tmp_path)
+    bound = {"at_most": 1.0, "share": 0.0}
+    claim = {"count": 2000, "length": 10, "failed": bound, "with_backup": bound, "unfinished": 2}
+    manifest = {"problem": "problem.yaml", "files": {}, "entry": "advance", "advance": {"iterations": 12}}
+    bundle = Bundle(tmp_path, manifest | {"episodes": claim})
+    assert loop_refusals(bundle, Budgets()) == []
+    claim["unfinished"] = 3
+    (rule,) = loop_refusals(bundle, Budgets())
+    assert rule.startswith("budgets.failed_episodes: in 3 of 2,000 episodes it runs out of iterations")
 
 
 def test_the_same_policy_passes_with_the_backup_auto_unless_its_manifest_lies(tmp_path):

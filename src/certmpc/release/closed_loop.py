@@ -19,6 +19,7 @@ from certmpc.simulation.suite import default_scenarios, own_scenarios
 IMPLAUSIBLE = 1e-7  # the chance of refusing a true guarantee
 _SEED = 0x100B  # with the bundle's digest
 _FRESH_EPISODES = 200
+_UNFINISHED_SHARE = 0.2  # of the budget for failed episodes
 _MUCH_FARTHER = 3.0  # than exact MPC goes over a limit: a small breach of its own excuses no large one
 
 
@@ -40,12 +41,7 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
     )
 
     found = [*_scenarios(loops, budgets, problem.t_max), *_episodes(claim, fresh, budgets, problem.t_max)]
-    if advances and budgets.violations is not None and (unfinished := claim.get("unfinished", 0)) > budgets.violations:
-        found.append(
-            f"budgets.violations: in {unfinished:,} of {claim['count']:,} episodes it runs out of iterations, and "
-            "then breaks a hard limit or diverges where exact MPC does not. Set advance.iterations in params.yaml to "
-            f"more than {bundle.manifest['advance']['iterations']}"
-        )
+    found += _unfinished(bundle, claim, budgets) if advances and claim else []
     if found:
         exits = describe_exits(entry for loop in (*loops.values(), fresh) for entry in loop["range_exits"])
         advice = (
@@ -55,6 +51,25 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
         )
         found[-1] = "\n    ".join([found[-1], *exits, *(advice if problem.constraints else [])])
     return found
+
+
+def _unfinished(bundle: Bundle, claim: Mapping[str, Any], budgets: Budgets) -> Iterator[str]:
+    """The iterations were chosen to leave none in half as many episodes, which a rare one can slip through."""
+    budget = budgets.failed_episodes
+    if budget is not None and claim["unfinished"] > _UNFINISHED_SHARE * budget * claim["count"]:
+        yield f"budgets.failed_episodes: {describe_unfinished(bundle.manifest)}"
+
+
+def describe_unfinished(manifest: Mapping[str, Any]) -> str:
+    """Nothing, if no held-out episode is."""
+    claim = manifest["episodes"]
+    if not claim.get("unfinished") or manifest.get("entry") != ADVANCE:
+        return ""
+    return (
+        f"in {claim['unfinished']:,} of {claim['count']:,} episodes it runs out of iterations, and then breaks a hard "
+        "limit or diverges where exact MPC does not. Set advance.iterations in params.yaml to more than "
+        f"{manifest[ADVANCE]['iterations']}"
+    )
 
 
 def _scenarios(loops: Mapping[str, Any], budgets: Budgets, t_max: float) -> Iterator[str]:

@@ -6,6 +6,7 @@ from certmpc.advice.meaning import accuracy_text
 from certmpc.pacing.settings import ADVANCE
 from certmpc.policy.kinds import policy_name
 from certmpc.release.bundle import REPORT, Bundle, entry_figures
+from certmpc.release.closed_loop import describe_unfinished
 from certmpc.simulation.findings import describe_distances, describe_exits
 
 
@@ -89,6 +90,7 @@ def _loop_lines(manifest: dict[str, Any]) -> dict[str, str]:
         "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} {misses}, and {failed['episodes']:,} "
         "break a limit or diverge where exact MPC does not;\n"
         f"with confidence 1 - beta, those shares are at most {backup['at_most']:.2%} and {failed['at_most']:.2%}",
+        "UNFINISHED": describe_unfinished(manifest),
         "limits": f"{both:,} more episodes break a limit, where exact MPC fails too" if both > 0 else "",
         "loop cost": f"at worst {max(excesses):+.2%} against exact MPC's" if excesses else "",
         "inputs": distances and f"from exact MPC's by at most: {distances}",
