@@ -19,7 +19,7 @@ from certmpc.policy.cost import CostModel
 from certmpc.policy.protocol import Examples
 from certmpc.policy.structure import Structure
 
-_SURELY_ENOUGH = 20  # interior-point iterations, by their estimate: no controller's cheapest pace takes so long
+_SURELY_ENOUGH = 10  # interior-point iterations, by their estimate: no controller's cheapest pace takes so long
 _FEW_POINTS = 2000  # from which the cheapest policy is told
 
 
