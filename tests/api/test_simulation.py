@@ -49,11 +49,11 @@ def test_the_picture_has_outputs_references_and_limits_that_move():
     simulation = design.replace(scenarios={"ramp": {"duration": 4, "signals": signals}}).simulate()
     run = simulation["ramp"]
     np.testing.assert_allclose(run["ahead"], run["x"] + 0.5 * run["β"] + 3, atol=1e-9)
-    np.testing.assert_allclose(run["push"], 2 * run["force"], atol=1e-9)
+    np.testing.assert_allclose(run["push"], 2 * run["force"] - run["level"], atol=1e-9)
 
     figure = run.plot()
-    titles = ["x [m]", "β [1.0]", "ahead [m]", "push", "force [N]", "trim", "load", "wall", "constraints[0]"]
-    titles.append("circle: room")
+    titles = ["x [m]", "β [1.0]", "ahead [m]", "push", "force [N]", "trim", "level", "load", "wall"]
+    titles += ["constraints[0]", "circle: room"]
     assert [axes.get_title() for axes in figure.axes] == titles
     assert figure.legends[0].get_title().get_text() == "Constant: q = 1.5."
     constraint = lines(figure, "constraints[0]")

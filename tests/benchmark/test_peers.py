@@ -69,6 +69,7 @@ def test_a_lead_in_stays_within_its_episode():
 
 
 def test_the_page_keeps_no_figure_of_an_earlier_run(tmp_path):
+    pytest.importorskip("daqp", reason="the page names the installed peers' versions")
     file = shutil.copyfile(ROOT / "docs" / "benchmarks.md", tmp_path / "benchmarks.md")
     toolchain = ecu.Toolchain("tricore", "emulated", "a compiler", ("cc",), ("-O2",))
     chassis = [outcome("icc", [peer(2_000)], [peer(3_000)]), outcome("icc_10", [peer(900)], [peer(900)], horizon=10)]

@@ -56,6 +56,7 @@ class ImproveView:
     by_blocks: bool
     improvises: bool
     clamps: list[Clamp]
+    limits_vary: bool
 
 
 def improve_view(checker: Checker, structure: Structure) -> ImproveView:
@@ -67,6 +68,7 @@ def improve_view(checker: Checker, structure: Structure) -> ImproveView:
         by_blocks=problem.n_moves < problem.horizon,
         improvises=bool(problem.varying_limits or len(problem.coefficients)),
         clamps=clamps(checker),
+        limits_vary=bool(problem.varying_limits),
     )
 
 

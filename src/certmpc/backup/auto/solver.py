@@ -27,6 +27,7 @@ class SolverView:
     restoration: Body
     constants: list[float]
     clamps: list[Clamp]
+    limits_vary: bool
     rated: list[int]
     first_entry: int
 
@@ -45,6 +46,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
         restoration=stage_body(problem, restored),
         constants=list(constants.values) or [0.0],
         clamps=clamps(checker),
+        limits_vary=bool(problem.varying_limits),
         rated=[i for i in problem.rated if i not in problem.variables],
         first_entry=checker.limits.first_entry if problem.varying_limits else 0,
     )
