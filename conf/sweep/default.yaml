@@ -14,7 +14,8 @@ weight_bytes: 32000
 learned_spacing: 0.5
 # The most refinements: polishing passes per input, active-set steps per entry of the plan, and interior-point iterations.
 refinements: {polish: 8, active_set: 4, interior: 40}
-# Hard state constraints are tightened by one of these multiples of the checker's margin.
+# Hard state constraints are tightened by one of these multiples of the checker's margin. So are soft ones with a
+# linear penalty, unless there is no hard one and the goals are met without.
 tightenings: [0.5, 1, 2, 4, 16, 64]
 
 # Beyond certifying. A candidate that meets both is preferred to a cheaper one that does not.

@@ -10,12 +10,14 @@ from support import CART, ROOT, cart, uniform, write_problem
 
 from certmpc import Design, Probe, Structure, choose_accuracy, load_bundle, load_problem, solve
 from certmpc.advice.survey import survey
+from certmpc.assessment.trial import SweepDemands, Trial
 from certmpc.backup.auto import Auto
 from certmpc.checker.sources import Checker
 from certmpc.cli import main
 from certmpc.codegen.host import Controller
 from certmpc.controller import controller_sources
 from certmpc.guarantee.judge import judge
+from certmpc.policy.protocol import Examples
 from certmpc.release.summary import summary
 from certmpc.simulation.figures import loop_cost
 from certmpc.simulation.loop import exact_mpc, simulate_all
@@ -120,6 +122,20 @@ def test_a_steep_penalty_that_plans_ride_is_certified_as_written():
     steps, _ = interior_point(problem, surveyed.best.points)
     assert steps.certified.all()
     assert not judge(problem, surveyed.best.points, surveyed.costs, steps).false.any()
+
+
+@pytest.mark.parametrize(
+    ("file", "is_tightened"), [("tests/faults/ridden_penalty", True), ("problems/building", False)]
+)
+def test_the_sweep_aims_inside_a_soft_limit_only_where_its_penalty_needs_that(file, is_tightened):
+    problem = load_problem(ROOT / f"{file}.yaml")
+    points = uniform(problem, 200, seed=7)
+    demands = SweepDemands(0.01, 0.0, 0.0025, {"interior": 30}, [0.5, 1, 2, 4])
+    structure, verdict = Trial(
+        Checker(problem), PLAIN, Examples(problem, points, solve(problem, points)), demands
+    ).ceiling
+    assert (structure.tightening > 0, verdict["certified"]) == (is_tightened, True)
+    assert is_tightened or verdict["accurate"]
 
 
 @pytest.mark.slow

@@ -66,10 +66,18 @@ class Trial:
 
     @cached_property
     def ceiling(self) -> tuple[Structure, dict[str, Any]]:
-        """The verdict on perfect networks with the most refinements, at the tightening that then certifies most."""
+        """The verdict on perfect networks with the most refinements, at the tightening that then certifies most.
+
+        Soft rows alone are not tightened if the goals are met without: aiming inside them costs accuracy.
+        """
         structure, policy = replace(self.structure, refinements=self.most), policy_of(self.structure)
         outputs, found = policy.ideal_outputs(self.examples, structure), []
-        tightens = policy.tightens and self.probe.checker.typical_margins.any()
+        needs_room = self.probe.checker.typical_margins > 0
+        tightens = policy.tightens and needs_room.any()
+        if tightens and self.problem.rows.soft[needs_room].all():
+            option = replace(structure, tightening=0.0)
+            if (verdict := self._verdict(self._judged(outputs, option)[0]))["meets_goals"]:
+                return option, verdict
         for tightening in self.demands.tightenings if tightens else [structure.tightening]:
             option = replace(structure, tightening=float(tightening))
             found.append((option, self._verdict(self._judged(outputs, option)[0])))

@@ -15,7 +15,7 @@ class Structure:
     are the policy's condensed vector if `condensed`, the parameters in `columns`, and the first step's scheduled
     `coefficients`, which are numbered among those that vary.
     The dual network has an output for each of the `priced_rows`, in units of `price_scales`.
-    At most `working_rows` rows are active at once. Hard constraints on states are tightened by `tightening`
+    At most `working_rows` rows are active at once. Constraints on states are tightened by `tightening`
     times the checker's typical margin. `centring` scales the first complementarity of an interior-point method.
 
     A solver that is learned for its problem has its numbers in `table`, and its network sees the `seen_slots`.
