@@ -92,7 +92,8 @@ def test_it_keeps_the_limits_where_a_plan_exists_and_says_where_none_does(name):
 @pytest.mark.parametrize("feature", ["combined", *(pytest.param(name, marks=pytest.mark.slow) for name in FEATURES)])
 def test_so_it_does_with_each_feature(tmp_path, feature):
     changes = dict(COMBINED if feature == "combined" else FEATURES[feature])
-    problem = cart(tmp_path, **changes, constraints=[{"expr": "v", "bounds": [-1.2, 1.2]}])
+    changes["constraints"] = [*changes.get("constraints", []), {"expr": "v", "bounds": [-1.2, 1.2]}]
+    problem = cart(tmp_path, **changes)
     assert_keeps_the_limits(problem, backed(problem))
 
 
