@@ -42,6 +42,7 @@ budgets: # promotion refuses a controller that breaks one; null switches it off
   backup_calls: null # over all closed-loop scenarios
   violations: 0 # scenarios in which it breaks a hard limit or diverges, and exact MPC does not
   failed_episodes: 0.005 # the share of held-out episodes in which it does so
+  exact_failures: 0.1 # the share of episodes without surprises in which exact MPC itself does so
   loop_cost: 1.2 # times that of exact MPC, in each scenario and over the episodes
   evidence: stand-in # the least accepted: stand-in, emulated or board
   growth: 1.5 # of instructions and ROM, against the current firmware of the same design

@@ -18,6 +18,7 @@ class Budgets:
     loop_cost: float | None = 1.2
     evidence: str | None = None
     growth: float | None = None
+    exact_failures: float | None = None
 
     def __post_init__(self) -> None:
         if self.evidence not in (*EVIDENCE, None):

@@ -69,7 +69,8 @@ def assert_optimal(problem, points, solutions):
 @pytest.mark.parametrize("path", EXPECTED, ids=lambda path: path.name.split(".")[0])
 def test_solve_matches_the_expected_files(capsys, path):
     name = path.name.split(".")[0]
-    assert main(["solve", str(ROOT / "problems" / f"{name}.yaml"), str(path)]) == 0
+    beside = path.with_name(f"{name}.yaml")  # the source's own, where the example adds a tuning
+    assert main(["solve", str(beside if beside.exists() else ROOT / "problems" / beside.name), str(path)]) == 0
     ours, expected = (list(csv.DictReader(io.StringIO(t))) for t in (capsys.readouterr().out, path.read_text()))
     assert [row["status"] for row in ours] == [row["status"] for row in expected]
     tolerance = 1e-4 if name == "motor_drive" else 1e-6  # its step is approximated

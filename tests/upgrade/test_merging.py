@@ -69,6 +69,7 @@ def test_an_unedited_project_is_recognised_and_gets_the_templates_files(tmp_path
     kept = {name for name in theirs if plan.after(name) != theirs[name]}
     assert {name for name in kept if not (name.startswith("conf/") and name in base)} == {"params.yaml"}
     ours, new = (yaml.safe_load(text) for text in (plan.after("params.yaml"), theirs["params.yaml"]))
+    new["budgets"]["exact_failures"] = None
     assert ours == new | {"backup": "lqr", "entry": "step", "episodes": new["episodes"] | {"train": 0}}
 
 

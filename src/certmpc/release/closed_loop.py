@@ -8,6 +8,7 @@ from certmpc.codegen.sources import read_sources
 from certmpc.pacing.settings import ADVANCE
 from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
 from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.failures import describe_failures, exact_failures
 from certmpc.simulation.figures import figures
 from certmpc.simulation.findings import describe_exits
 from certmpc.simulation.holdout import hold_out_episodes, upper_bound
@@ -24,7 +25,8 @@ _MUCH_FARTHER = 3.0  # than exact MPC goes over a limit: a small breach of its o
 
 
 def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
-    if all(b is None for b in (budgets.backup_calls, budgets.violations, budgets.failed_episodes, budgets.loop_cost)):
+    own_budgets = budgets.backup_calls, budgets.violations, budgets.failed_episodes, budgets.loop_cost
+    if all(budget is None for budget in (*own_budgets, budgets.exact_failures)):
         return []
     problem, advances = bundle.problem, bundle.entry == ADVANCE
     firmware = Firmware(bundle.controller, read_sources(bundle.folder), advances)
@@ -36,9 +38,8 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
     usual, claim = EpisodeSettings(), bundle.manifest.get("episodes") or {}
     drawn = claim.get("length", usual.steps), claim.get("scenario_share", usual.scenario_share)
     count, seed = min(_FRESH_EPISODES, claim.get("count", usual.held_out)), (_SEED, int(bundle.code_digest, 16))
-    fresh = hold_out_episodes(
-        Episodes(problem, exact if own else [], *drawn, kicked=advances), firmware, count, 0.5, seed
-    )
+    episodes = Episodes(problem, exact if own else [], *drawn, kicked=advances)
+    fresh = hold_out_episodes(episodes, firmware, count, 0.5, seed)
 
     found = [*_scenarios(loops, budgets, problem.t_max), *_episodes(claim, fresh, budgets, problem.t_max)]
     found += _unfinished(bundle, claim, budgets) if advances and claim else []
@@ -50,6 +51,10 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
             else ["backup: auto keeps the limits on states"]
         )
         found[-1] = "\n    ".join([found[-1], *exits, *(advice if problem.constraints else [])])
+    if budgets.exact_failures is not None:
+        failures = exact_failures(episodes, fresh, *([claim] if "compared" in claim else []))
+        if words := describe_failures(failures, budgets.exact_failures):
+            found.insert(0, f"budgets.exact_failures: {words}")
     return found
 
 

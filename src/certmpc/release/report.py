@@ -11,7 +11,7 @@ from certmpc.backup import backup_of
 from certmpc.files import write_text
 from certmpc.policy.kinds import policy_name
 from certmpc.release.bundle import EVIDENCE_FOLDER, REPORT, Bundle, seal
-from certmpc.release.summary import loop_findings
+from certmpc.release.summary import exact_warning, loop_findings
 
 
 def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
@@ -31,5 +31,6 @@ def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
     more = {"plots": plots, "backup_description": backup.description, "exits": exits, "distances": distances}
     more["policy_name"] = policy_name(manifest["policy"]["structure"]["plan"])
     more["accuracy_lines"] = accuracy_text(manifest["certificate"])
+    more["exact_warning"] = exact_warning(manifest)
     write_text(folder / REPORT, template.render(manifest, **more))
     return seal(folder, manifest)

@@ -7,6 +7,7 @@ from certmpc.pacing.settings import ADVANCE
 from certmpc.policy.kinds import policy_name
 from certmpc.release.bundle import REPORT, Bundle, entry_figures
 from certmpc.release.closed_loop import describe_unfinished
+from certmpc.simulation.failures import describe_failures
 from certmpc.simulation.findings import describe_distances, describe_exits
 
 
@@ -21,6 +22,7 @@ def summary(bundle: Bundle, version: int) -> str:
     network = size if policy["width"] else "no network"
     misses = "uncertified steps" if bundle.entry == ADVANCE else "backup calls"
     lines = {
+        "WARNING": exact_warning(manifest),
         "policy": f"{policy_name(structure['plan'])}, {network}, {structure['refinements']} refinements",
         "advance": _pace_line(bundle),
         "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g}{relative} "
@@ -39,6 +41,11 @@ def summary(bundle: Bundle, version: int) -> str:
     return "\n".join(
         [f"{bundle.name}: version {version} is the firmware", *(f"  {k:<12}{v}" for k, v in lines.items())]
     )
+
+
+def exact_warning(manifest: dict[str, Any]) -> str:
+    """Nothing, unless exact MPC itself fails so often that the comparison with it says little."""
+    return describe_failures((manifest.get("episodes") or {}).get("exact_failures"))
 
 
 def _pace_line(bundle: Bundle) -> str:

@@ -9,6 +9,7 @@ from certmpc.files import read_json, staged_folder, write_json
 from certmpc.pacing.settings import ADVANCE
 from certmpc.project import Project
 from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.failures import exact_failures
 from certmpc.simulation.figures import figures
 from certmpc.simulation.findings import describe_tuning
 from certmpc.simulation.holdout import hold_out_episodes
@@ -45,6 +46,7 @@ def run(project: Project) -> None:
     )
     held_out = hold_out_episodes(episodes, controller, params.episodes.held_out, params.beta, (params.seed, _SEED))
     held_out["tuning"] = describe_tuning(problem, report, held_out)
+    held_out["exact_failures"] = exact_failures(episodes, held_out)
     write_json(project.reports / "episodes.json", held_out)
     say(
         f"{held_out['count']:,} episodes: {held_out['with_backup']['episodes']:,} have {misses}, and "

@@ -18,6 +18,7 @@ Key = tuple[str, ...]
 _KEEPING: dict[Key, tuple[object, str]] = {
     ("episodes", "train"): (0, "so that your data stay. A new project has {}, which trains anew"),
     ("entry",): ("step", "which your firmware calls. A new project has {}, whose worst step is far cheaper"),
+    ("budgets", "exact_failures"): ("null", "so that your gate stays. A new project has {}, and refuses a bad tuning"),
 }
 
 
@@ -26,7 +27,9 @@ def merge_params(base: str, ours: str, theirs: str) -> tuple[str, list[str]]:
     old, own, new = (plain(load(text, FILE)) for text in (base, ours, theirs))
     added, advice = list(_new_keys(old, own, new)), []
     for key, (value, reason) in _KEEPING.items():
-        if any(key[: len(other)] == other for other in added):
+        if key[-1] in reduce(lambda own, name: own.get(name, {}), key[:-1], new) and any(
+            key[: len(other)] == other for other in added
+        ):
             node = _entry(theirs, key)[1]
             theirs = f"{theirs[: node.start_mark.index]}{value}{theirs[node.end_mark.index :]}"
             advice.append(f"{'.'.join(key)} is {value}, {reason.format(node.value)}")

@@ -1,0 +1,99 @@
+"""Whether exact MPC itself fails so often that "no worse than exact MPC" says nothing."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from certmpc.arrays import Array
+from certmpc.model.problem import Problem, Signal
+from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.figures import breaches, diverged
+from certmpc.simulation.loop import LoopTrace, exact_mpc, simulate_all
+from certmpc.simulation.sensing import Episode
+
+TOO_MANY = 0.1  # of the episodes
+_SUSPECT = 0.95  # if exact MPC gets through this share of the episodes with surprises, it needs no run without
+_EPISODES = 200
+_SEED = 0xCA13
+
+
+def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Exact MPC in episodes that start with a plan and have no surprise, so that a failure is the problem file's own.
+
+    None if each of the figures `held_out` shows that such failures are rare.
+    """
+    if held_out and all(own["compared"] >= _SUSPECT * own["exact"]["episodes"] for own in held_out):
+        return None
+    problem = episodes.problem
+    traces: list[LoopTrace] = []
+    for batch in episodes.batches(_EPISODES, (_SEED,)):
+        calm = [_without_surprises(problem, episode) for episode in batch]
+        traces += [trace for trace in simulate_all(problem, calm, exact_mpc(problem)) if trace.steps.certified[0]]
+    lost = np.array([diverged(problem, trace) for trace in traces], dtype=bool)
+    amounts = [np.nan_to_num(breaches(problem, trace), posinf=0.0).max(axis=0) for trace in traces]
+    broke = np.array([own.any() for own in amounts], dtype=bool)
+    kept = [own for own, is_lost in zip(amounts, lost, strict=True) if not is_lost]
+    worst = np.reshape(kept, (len(kept), problem.n_path_constraints))
+    limits = [
+        {"limit": constraint.label, "episodes": int(np.count_nonzero(own)), "by": float(own.max())}
+        for constraint, own in zip(problem.constraints, worst.T, strict=False)
+        if own.any()
+    ]
+    causes = Counter(
+        _cause(problem, trace, is_lost)
+        for trace, is_lost, is_broken in zip(traces, lost, broke, strict=True)
+        if is_lost or is_broken
+    )
+    return {
+        "episodes": len(traces),
+        "failed": int(np.count_nonzero(lost | broke)),
+        "diverged": int(np.count_nonzero(lost)),
+        "limits": sorted(limits, key=lambda entry: -entry["episodes"]),
+        "cause": causes.most_common(1)[0][0] if causes else "",
+    }
+
+
+_REMEDIES = {
+    "tuning": "The plan does not look far enough ahead. Set `terminal: invariant`, or give a terminal cost in "
+    "`cost.Q_terminal`",
+    "estimate": "Plans ride the limit, and the estimate is noisy. Set `observer.confidence`",
+    "plant": "Plans ride the limit, and the plant or its sensors differ from the model. Give the states an "
+    "`uncertainty`, with `terminal: invariant`",
+}
+
+
+def describe_failures(failures: Mapping[str, Any] | None, most: float = TOO_MANY) -> str:
+    """Nothing, unless exact MPC fails in more than that share of the episodes."""
+    if not failures or failures["failed"] <= most * failures["episodes"]:
+        return ""
+    ways = [f"breaks {own['limit']} by up to {own['by']:.3g} in {own['episodes']:,}" for own in failures["limits"][:3]]
+    if failures["diverged"]:
+        ways.insert(0, f"diverges in {failures['diverged']:,}")
+    return (
+        f"exact MPC itself fails in {failures['failed']:,} of {failures['episodes']:,} episodes, so the guarantee "
+        f"about episodes says little: it {', and '.join(ways)}. {_REMEDIES[failures['cause']]}"
+    )
+
+
+def _without_surprises(problem: Problem, episode: Episode) -> Episode:
+    """No kicks, and in a random episode what the controller takes as held stays so. References still jump."""
+
+    def foreseen(signals: Sequence[Signal], values: Array) -> Array:
+        return np.where(np.array([signal.preview for signal in signals], dtype=bool), values, values[0])
+
+    if episode.name != "episode":
+        return replace(episode, kicks=None)
+    scheduling = foreseen(problem.scheduling, episode.scheduling)
+    disturbance = foreseen(problem.disturbances, episode.disturbance)
+    return replace(episode, kicks=None, scheduling=scheduling, disturbance=disturbance)
+
+
+def _cause(problem: Problem, trace: LoopTrace, is_lost: bool) -> str:
+    """A key of `_REMEDIES`. If the limit broke while there was still a plan, the plan was wrong about the plant."""
+    broken = np.flatnonzero(breaches(problem, trace).any(axis=1))
+    if is_lost or not trace.steps.certified[: broken[0] + 1].all():
+        return "tuning"
+    return "estimate" if problem.observer and not trace.scenario.plant else "plant"
