@@ -23,7 +23,7 @@ ORDER = [
     *("algebra", "model", "reader", "exact", "ctext", "checker", "data", "codegen", "observer", "problem"),
     *("solvers", "policy", "backup", "advance", "controller", "guarantee", "advice", "proof", "training", "ecu"),
     *("simulation", "budgets", "pacing", "project", "assessment", "paper", "release", "export", "stamps", "sweep"),
-    *("stages", "upgrade", "scaffold", "api"),
+    *("stages", "upgrade", "scaffold", "draft", "api"),
 ]
 # Below every package:
 SHARED = ["arrays", "console", "errors", "files", "interrupts", "limits", "moved", "provenance", "tracking", "zig"]

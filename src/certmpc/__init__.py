@@ -35,6 +35,7 @@ __all__ = [
     "Structure",
     "Target",
     "UnboundedError",
+    "build_draft",
     "build_image",
     "choose_accuracy",
     "ecu",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from certmpc.api.simulation import Run, Simulation
     from certmpc.controller.probe import Probe
     from certmpc.data.sampling import Shares
+    from certmpc.draft import build_draft
     from certmpc.ecu.bound.operations import UnboundedError
     from certmpc.ecu.bound.search import static_bound
     from certmpc.ecu.image import build_image

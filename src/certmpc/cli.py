@@ -46,6 +46,13 @@ def simulate(problem: Path, scenarios: Path | None, plots: Path | None) -> None:
     simulate_file(problem, scenarios, plots)
 
 
+def build(problem: Path, out: Path) -> None:
+    """Make a draft controller in under a minute, with no project and no training. The gate refuses a draft."""
+    from certmpc.draft import build_draft, say_draft
+
+    say_draft(build_draft(problem, out))
+
+
 def schema() -> None:
     """Print the JSON Schema of the problem file, with which an editor completes and checks one."""
     from certmpc.api.schema import schema_text
@@ -125,7 +132,8 @@ def stress(bundle: Path, points: int, hostile: bool, seed: int, second_opinion: 
         claim = loaded.manifest["certificate"]
         shares = Shares(**claim["distribution"]["shares"])
         distribution = load_distribution(loaded.problem, shares, bundle / EVIDENCE_FOLDER)
-        tally = monte_carlo(loaded, distribution, points, (claim["t_p"], claim["t_d"]), seed, opinion)
+        limits = claim.get("t_p", claim["t_max"]), claim.get("t_d", claim["t_max"])  # a draft has neither
+        tally = monte_carlo(loaded, distribution, points, limits, seed, opinion)
         report = tally.table()
         faults = tally.false
     if opinion:
@@ -264,6 +272,7 @@ def parser() -> argparse.ArgumentParser:
         help="default: PROBLEM's .scenarios.yaml, or else two made from its ranges",
     )
     simulating.add_argument("--plots", type=Path, metavar="DIR", help="default: NAME_plots")
+    command(build, "problem").add_argument("--out", type=Path, required=True, metavar="DIR", help="the new bundle")
     command(schema)
     command(solve, "problem", "points")
     command(replay, "bundle", "points").add_argument(

@@ -15,6 +15,7 @@ ON_FIRST_USE = {
     "Structure": "policy.structure",
     "Target": "ecu.toolchain",
     "UnboundedError": "ecu.bound.operations",
+    "build_draft": "draft",
     "build_image": "ecu.image",
     "choose_accuracy": "advice.choice",
     "export_fmu": "export.fmu",

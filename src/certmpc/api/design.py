@@ -112,6 +112,12 @@ class Design:
             self._scenarios.save(scenario_file(file))
         return self.problem.save(file.parent, file.name)
 
+    def draft(self, folder: str | os.PathLike[str]) -> Bundle:
+        """Make a draft bundle in `folder`, in under a minute, with no project and no training. The gate refuses it."""
+        from certmpc.draft import draft_of
+
+        return draft_of(self.problem, self.problem.name, self._scenarios, Path(folder))
+
     def build(self, folder: str | os.PathLike[str], *, quiet: bool = False, **settings: Unpack[Settings]) -> Bundle:
         """Make or update the project in `folder`, run its pipeline, and return the firmware.
 

@@ -1,6 +1,8 @@
 """A controller's answers as CSV, and whether two builds of it agree."""
 
 import csv
+import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -9,6 +11,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.codegen.host import Status, Steps
 from certmpc.errors import InputError
+from certmpc.files import write_text
 from certmpc.io.table import write_table
 from certmpc.model.problem import Problem
 
@@ -22,6 +25,18 @@ def write_steps(stream: TextIO, problem: Problem, steps: Steps) -> None:
     numbers = np.column_stack([steps.gap, steps.u, steps.plan]).astype(np.float64)
     rows = ([Status(s).name.lower(), *row.tolist()] for s, row in zip(steps.status, numbers, strict=True))
     write_table(stream, header, rows)
+
+
+def save_steps(path: Path, problem: Problem, steps: Steps) -> None:
+    text = io.StringIO()
+    write_steps(text, problem, steps)
+    write_text(path, text.getvalue())
+
+
+def save_points(path: Path, columns: Sequence[str], points: Array) -> None:
+    text = io.StringIO()
+    write_table(text, columns, points.astype(np.float64).tolist())
+    write_text(path, text.getvalue())
 
 
 def read_steps(path: Path, problem: Problem) -> Steps:

@@ -84,6 +84,11 @@ class Bundle:
         return str(self.manifest.get("entry", STEP))
 
     @property
+    def is_draft(self) -> bool:
+        """Whether `certmpc build` made it. A draft has no statistical guarantee, and no figures of a target."""
+        return bool(self.manifest.get("draft"))
+
+    @property
     def has_advance(self) -> bool:
         """Releases up to 0.3 made no `NAME_advance`."""
         return ADVANCE in self.manifest
@@ -185,6 +190,24 @@ def entry_figures(manifest: dict[str, Any], figures: dict[str, Any] | None = Non
     """Those of a manifest's `ecu`, or of the same measured again, that are about the function which the ECU calls."""
     figures = figures or manifest["ecu"]
     return dict(figures[ADVANCE] if manifest.get("entry") == ADVANCE else figures)
+
+
+def description_of(problem: Problem) -> dict[str, Any]:
+    """The entries of a manifest that come from its problem alone."""
+    entries = {
+        "name": problem.name,
+        "problem": f"{problem.name}.yaml",
+        "parameters": list(problem.columns),
+        "inputs": [entry.name for entry in problem.inputs],
+        "notes": problem.remarks.notes,
+    }
+    sensors = problem.observer.measurements if problem.observer else None
+    return entries | ({"observer": {"measurements": [sensor.name for sensor in sensors]}} if sensors else {})
+
+
+def claim_of(problem: Problem) -> dict[str, Any]:
+    """The same for its `certificate`."""
+    return {"premises": PROVED, "model": ENCLOSED, "t_rel": problem.t_rel, "tolerances": tolerances_of(problem)}
 
 
 def tolerances_of(problem: Problem) -> dict[str, float]:

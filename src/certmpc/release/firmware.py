@@ -90,6 +90,8 @@ def roll_back(root: Path, name: str, number: int | None) -> tuple[Bundle, int]:
 
 def record_board(root: Path, bundle: Bundle, log: Path) -> Bundle:
     """Record a board's log in the bundle and in its run. For the firmware itself, that makes a new version."""
+    if bundle.is_draft:
+        raise InputError(f"{bundle.folder}: a draft has no target, so a board's log cannot be recorded for it")
     with _exclusively(root) as scratch, connect(root, bundle.name) as tracker:
         if bundle.folder.resolve() == firmware_folder(root, bundle.name).resolve():
             recorded = with_board_log(copy_of(bundle.folder, scratch / "new"), log)

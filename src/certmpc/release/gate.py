@@ -33,6 +33,7 @@ _LITERAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)f")
 _SEED = 0x6A7E  # with the bundle's digest: no data set has such a seed
 _MOST_POINTS, _FEWEST_POINTS, _WORK = 20_000, 2_000, 4e9
 _SAME_FIGURE = 0.02
+DRAFT_REFUSAL = "draft: `certmpc build` made it, so it has no statistical guarantee; `dvc repro` makes one that has"
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Demands:
 
 def refusals(bundle: Bundle, demands: Demands, current: Bundle | None) -> list[str]:
     """Each rule that the bundle breaks, with its figure. `current` is today's firmware."""
+    if bundle.is_draft:
+        return [DRAFT_REFUSAL]
     try:
         bundle.verify()
     except CertmpcError as error:

@@ -9,7 +9,7 @@ from certmpc.errors import CertmpcError, FileError, InputError
 from certmpc.files import copy_folder
 from certmpc.release.bundle import Bundle, load_bundle
 from certmpc.release.evidence import is_weaker, outranks, weakening
-from certmpc.release.gate import Demands, refusals
+from certmpc.release.gate import DRAFT_REFUSAL, Demands, refusals
 from certmpc.tracking import Registry, UnavailableError, Version
 
 
@@ -70,11 +70,14 @@ def copy_of(source: Path, folder: Path) -> Bundle:
 
 def load_candidate(candidate: Path) -> Bundle:
     try:
-        return load_bundle(candidate)
+        bundle = load_bundle(candidate)
     except InputError as error:
         if not candidate.is_dir():
             raise
         raise RefusedError(candidate, [f"hashes: {error}"]) from None
+    if bundle.is_draft:
+        raise RefusedError(candidate, [DRAFT_REFUSAL])
+    return bundle
 
 
 def review(candidate: Path, bundle: Bundle, standing: Standing, demands: Demands, allow_weaker: bool) -> Bundle:

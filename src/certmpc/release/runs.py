@@ -1,6 +1,5 @@
 """Runs: calls of `NAME_advance` in a row, after a reset. They are its test vectors, and what it is measured on."""
 
-import io
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +8,9 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.host import Controller, Status, Steps
-from certmpc.codegen.results import disagreements
+from certmpc.codegen.results import disagreements, save_points
 from certmpc.errors import InputError
-from certmpc.files import write_text
-from certmpc.io.table import read_header, read_points, write_table
+from certmpc.io.table import read_header, read_points
 from certmpc.model.problem import Problem
 
 _RESET = "(reset)"  # a column that no parameter can be called
@@ -47,11 +45,7 @@ class Runs:
             return Runs.of([read_points(path, problem.columns, finite=False)])
 
     def write(self, path: Path, problem: Problem) -> None:
-        text = io.StringIO()
-        write_table(
-            text, (_RESET, *problem.columns), np.column_stack([self.resets, self.points.astype(float)]).tolist()
-        )
-        write_text(path, text.getvalue())
+        save_points(path, (_RESET, *problem.columns), np.column_stack([self.resets, self.points]))
 
     def split(self, values: Array) -> list[Array]:
         """Values by call, as a list by run."""

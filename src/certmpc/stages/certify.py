@@ -13,7 +13,7 @@ from certmpc.guarantee.judge import judge
 from certmpc.guarantee.plots import write_tails
 from certmpc.guarantee.tally import Tally
 from certmpc.project import Project
-from certmpc.release.bundle import ENCLOSED, PROVED, tolerances_of
+from certmpc.release.bundle import claim_of
 from certmpc.sweep.key import has_other_judges
 from certmpc.sweep.runs import SWEEP, winner_run
 
@@ -50,8 +50,7 @@ def run(project: Project) -> None:
     distribution = read_index(project.data / "samples")["distribution"]
     with staged_folder(project.reports / "certificate") as folder:
         write_tails(folder, test, params.epsilon)
-        claimed = figures["certificate"] | {"distribution": distribution, "premises": PROVED, "model": ENCLOSED}
-        claimed |= {"t_rel": problem.t_rel, "tolerances": tolerances_of(problem)}
+        claimed = figures["certificate"] | {"distribution": distribution} | claim_of(problem)
         write_json(folder / "figures.json", figures | {"certificate": claimed})
     write_json(project.reports / "certificate.json", figures)
     with winner_run(project) as (tracker, winner):

@@ -1,6 +1,5 @@
 """Cross-compile and emulate the C, compare it with the host's, and choose the bundle's test vectors."""
 
-import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,15 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.host import Controller, Status, Steps
-from certmpc.codegen.results import disagreements, write_steps
+from certmpc.codegen.results import disagreements, save_points, save_steps
 from certmpc.codegen.sources import read_sources
 from certmpc.console import say
 from certmpc.data.shards import DataSet
 from certmpc.errors import CertmpcError
 from certmpc.exact.solver import solve
-from certmpc.files import staged_folder, write_json, write_text
+from certmpc.files import staged_folder, write_json
 from certmpc.guarantee.hostile import hostile_points
 from certmpc.guarantee.judge import judge
-from certmpc.io.table import write_table
 from certmpc.model.problem import Problem
 from certmpc.project import Project
 from certmpc.release.bundle import EXPECTED, RUNS, RUNS_EXPECTED, VECTORS
@@ -71,10 +69,8 @@ def _step(build: TargetBuild, controller: Controller, sampled: Array, count: int
     different = disagreements(problem, host, target)
     _require_agreement(problem, points, host, target, different, len(typical))
     chosen = _test_vectors(problem, host, target, measurement.instructions, len(typical))
-    vectors = io.StringIO()
-    write_table(vectors, problem.columns, points[chosen].astype(np.float64).tolist())
-    write_text(folder / VECTORS, vectors.getvalue())
-    _write_expected(folder / EXPECTED, problem, host[chosen])
+    save_points(folder / VECTORS, problem.columns, points[chosen])
+    save_steps(folder / EXPECTED, problem, host[chosen])
     return measurement.figures | {"different_from_host": int(different.sum())}
 
 
@@ -112,7 +108,7 @@ def _advance(
             for run, own in zip(*map(vectors.split, (vectors.points, wrong)), strict=True)
         ]
     vectors.write(folder / RUNS, problem)
-    _write_expected(folder / RUNS_EXPECTED, problem, expected)
+    save_steps(folder / RUNS_EXPECTED, problem, expected)
     return measurement.figures | {"different_from_host": int(different.sum())}
 
 
@@ -128,12 +124,6 @@ def _require_agreement(
             f"the emulated target gives {false.sum()} false certificates, and differs from the host at "
             f"{unexplained.sum()} of {len(points)} points; check the compiler and its flags"
         )
-
-
-def _write_expected(path: Path, problem: Problem, steps: Steps) -> None:
-    text = io.StringIO()
-    write_steps(text, problem, steps)
-    write_text(path, text.getvalue())
 
 
 def _test_vectors(problem: Problem, host: Steps, target: Steps, instructions: Array, typical: int) -> Array:

@@ -11,7 +11,7 @@ from certmpc.export.cmake import CMAKE_LISTS, cmake_lists
 from certmpc.files import copy_folder, read_json, staged_folder, write_text
 from certmpc.project import Project
 from certmpc.provenance import tool_versions
-from certmpc.release.bundle import EVIDENCE_FOLDER
+from certmpc.release.bundle import EVIDENCE_FOLDER, description_of
 from certmpc.release.report import seal_with_report
 from certmpc.sweep.runs import SWEEP, winner_run
 
@@ -24,13 +24,9 @@ def run(project: Project) -> None:
         provenance = {key: sweep["params"][key] for key in ("problem", "data", "seed", "git_commit")}
         provenance |= {"mlflow_run": winner, "mlflow_key": sweep["candidates"][sweep["winner"]]["key"]}
     manifest = {
-        "name": problem.name,
-        "problem": f"{problem.name}.yaml",
-        "parameters": list(problem.columns),
-        "inputs": [entry.name for entry in problem.inputs],
+        **description_of(problem),
         **read_json(project.firmware / "design.json"),
         **certified,
-        "notes": problem.remarks.notes,
         "warnings": [*problem.remarks.warnings, *filter(None, [steady_offset(problem)])],
         "ecu": read_json(project.measured / "ecu.json"),
         "closed_loop": read_json(reports / "closed_loop.json"),
@@ -40,8 +36,6 @@ def run(project: Project) -> None:
         manifest["advance"] |= read_json(reports / "pace" / "trials.json")
     if (reports / "episodes.json").exists():
         manifest["episodes"] = read_json(reports / "episodes.json")
-    if problem.observer:
-        manifest["observer"] = {"measurements": [measurement.name for measurement in problem.observer.measurements]}
     logged = certified["certificate"]["distribution"]["shares"]["logged"]
     own = [
         *project.firmware.glob("*.[ch]"),
