@@ -39,11 +39,11 @@ def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
     warn_of_time(surveyed)
 
 
-def simulate(problem: Path, scenarios: Path | None, plots: Path | None) -> None:
-    """Run exact MPC in closed loop, with no training, and plot it."""
+def simulate(problem: Path, scenarios: Path | None, plots: Path | None, bundle: Path | None = None) -> None:
+    """Run exact MPC in closed loop, with no training, and plot it. A bundle's C runs beside it."""
     from certmpc.api.simulation import simulate_file
 
-    simulate_file(problem, scenarios, plots)
+    simulate_file(problem, scenarios, plots, bundle)
 
 
 def build(problem: Path, out: Path) -> None:
@@ -272,6 +272,7 @@ def parser() -> argparse.ArgumentParser:
         help="default: PROBLEM's .scenarios.yaml, or else two made from its ranges",
     )
     simulating.add_argument("--plots", type=Path, metavar="DIR", help="default: NAME_plots")
+    simulating.add_argument("--bundle", type=Path, metavar="DIR", help="a draft or firmware, to compare with exact MPC")
     command(build, "problem").add_argument("--out", type=Path, required=True, metavar="DIR", help="the new bundle")
     command(schema)
     command(solve, "problem", "points")

@@ -107,7 +107,7 @@ def say_draft(bundle: Bundle) -> None:
         f"{trial['points']:,} points that chose them\n"
         f"  advance  {manifest[ADVANCE]['iterations']} iterations, which certify {trial['certified_share']:.2%} of the "
         f"steps of the {trial['episodes']} episodes that chose them, at a cost of {trial['excess_cost']:+.2%}\n"
-        "Each certificate is true, but nothing guarantees those shares. For firmware, run `certmpc init` and `dvc repro`"
+        "Each certificate is true, but nothing guarantees those shares. `certmpc init` and `dvc repro` make firmware"
     )
     for warning in manifest["warnings"]:
         warn(warning)

@@ -116,7 +116,7 @@ def test_a_bundle_runs_beside_exact_mpc_if_it_fits(released):
     run, exact = design.simulate(bundle)["back"], design.simulate()["back"]
     assert run.cost != exact.cost
     assert run.cost == pytest.approx(exact.cost, rel=0.05)
-    assert f"by the backup; with exact MPC, cost {exact.cost:.6g}" in repr(run)
+    assert f"without a certificate; with exact MPC, cost {exact.cost:.6g}" in repr(run)
     assert "compiled C" in lines(run.plot(), "duality gap, against t_max")
     with pytest.raises(InputError, match="the bundle has the horizon"):
         design.replace(horizon=bundle.problem.horizon + 1).simulate(bundle)

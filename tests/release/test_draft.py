@@ -1,6 +1,7 @@
 """`certmpc build`, through the command."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from variants import speed
 
 from certmpc import Design, InputError, build_draft, load_bundle, solve
 from certmpc.checker.sources import Checker
+from certmpc.cli import main
 from certmpc.codegen.sources import read_sources
 from certmpc.guarantee.judge import judge
 
@@ -21,8 +23,7 @@ pytestmark = pytest.mark.xdist_group("draft")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("draft")
     write_problem(folder, t_max=None, **speed())
-    output = run(folder, "certmpc", "build", "problem.yaml", "--out", "draft")
-    assert "a draft of cart" in output
+    assert main(["build", str(folder / "problem.yaml"), "--out", str(folder / "draft")]) == 0
     return folder
 
 
@@ -39,27 +40,39 @@ def test_it_has_the_checker_of_firmware_and_both_entry_points_certify_truly(fold
     assert bundle(points).certified[exact.feasible].mean() > 0.98
 
 
-def test_it_can_be_stressed_simulated_and_exported(folder, tmp_path):
+def test_it_can_be_replayed_and_simulated(folder, tmp_path, capsys):
+    draft = folder / "draft"
+    assert main(["replay", str(draft), str(draft / "vectors.csv")]) == 0
+    assert capsys.readouterr().out.count("\ncertified,") == 40
+    assert main(["simulate", str(folder / "problem.yaml"), "--bundle", str(draft), "--plots", str(tmp_path)]) == 0
+    costs = np.array(re.findall(r"cost (\S+) in .* with exact MPC, cost (\S+)", capsys.readouterr().out), dtype=float)
+    assert costs.shape == (2, 2)
+    np.testing.assert_allclose(*costs.T, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_it_can_be_stressed_and_exported(folder, tmp_path):
     output = run(folder, "certmpc", "stress", "draft", "--points", "300", "--second-opinion", "2")
     assert json.loads(output[output.index("{") :])["false_certificates"] == 0
-    design, bundle = Design.load(folder / "problem.yaml"), load_bundle(folder / "draft")
-    costs = [[own.cost for own in design.simulate(given).values()] for given in (bundle, None)]
-    np.testing.assert_allclose(*costs, rtol=0.02)
-    assert (unpacked(bundle, tmp_path, 2) / "modelDescription.xml").exists()
+    assert (unpacked(load_bundle(folder / "draft"), tmp_path, 2) / "modelDescription.xml").exists()
 
 
 def test_the_gate_refuses_it(folder, tmp_path):
-    project = tiny_project(tmp_path / "project", folder / "problem.yaml")
+    project = tiny_project(tmp_path / "project", folder / "draft" / "cart.yaml")
     assert "draft: `certmpc build` made it" in run(project, "certmpc", "promote", folder / "draft", ok=False)
     assert not (project / "deploy" / "firmware" / "cart").exists()
 
 
-def test_no_folder_but_an_unchanged_draft_is_replaced(folder, tmp_path):
+def test_no_other_folder_is_replaced(folder, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     for place in (tmp_path, tmp_path / "notes.txt", tmp_path / "notes.txt" / "inside"):
         with pytest.raises(InputError, match=r"not overwritten|a file is in the way"):
             build_draft(folder / "problem.yaml", place)
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_a_design_replaces_an_earlier_draft(folder):
     before = contents(folder / "draft")
     Design.load(folder / "problem.yaml").draft(folder / "draft")
     assert contents(folder / "draft").keys() == before.keys()

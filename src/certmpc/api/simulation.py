@@ -108,7 +108,7 @@ class Run:
     def __repr__(self) -> str:
         head = f"{self.name}: cost {self.cost:.6g} in {len(self.time):,} steps, {self.uncertified_steps:,} of them "
         if self._compiled:
-            head += f"by the backup; with exact MPC, cost {loop_cost(self.problem, self._exact):.6g}"
+            head += f"without a certificate; with exact MPC, cost {loop_cost(self.problem, self._exact):.6g}"
             head += "; the bundle's loop diverges" * self.diverged
         else:
             head += "without a feasible plan"
@@ -165,14 +165,16 @@ def run_scenarios(problem: Problem, scenarios: Sequence[Scenario] | None, bundle
     return Simulation([Run(problem, *traces) for traces in zip(*loops, strict=True)])
 
 
-def simulate_file(file: Path, scenarios: Path | None, plots: Path | None) -> None:
+def simulate_file(file: Path, scenarios: Path | None, plots: Path | None, bundle: Path | None = None) -> None:
     """`certmpc simulate`."""
     problem = load_problem(file)
+    compiled = load_bundle(bundle) if bundle else None
     folder = plots or Path(f"{problem.name}_plots")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: it is a file, not a folder for the plots")
     source = scenarios or scenario_file(file)
-    simulation = run_scenarios(problem, load_scenarios(source, problem) if scenarios or source.exists() else None)
+    stated = load_scenarios(source, problem) if scenarios or source.exists() else None
+    simulation = run_scenarios(problem, stated, compiled)
     say(repr(simulation))
     say(f"plots: {', '.join(map(str, simulation.save_plots(folder)))}")
 
