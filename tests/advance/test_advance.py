@@ -227,3 +227,12 @@ def test_the_hostile_test_finds_a_fault_that_only_it_has(tmp_path):
     broken = tail.replace("if (status == CART_CERTIFIED) {", "status = CART_CERTIFIED;\n        {")
     assert broken != tail
     assert hostile_test(problem, sources | {"cart.c": f"{head}cart_status cart_advance{broken}"}, 4100, 0).false > 0
+
+
+def test_a_plan_that_rides_the_tolerance_does_not_win_over_one_that_brakes():
+    problem = example("braking")
+    sources = bare_sources(problem, "interior", Pace(5, "memory"))
+    firmware = Firmware(Controller(problem, sources), sources, advances=True)
+    found = hold_out_episodes(Episodes(problem, [], 200, 0), firmware, 300, 0.5, (0,))
+    assert found["with_backup"]["episodes"] > 30
+    assert found["failed"]["episodes"] == 0

@@ -150,7 +150,7 @@ def _keep(block: StraightLine, checker: Checker, form: StageForm, row: StageRow,
     origins = StepNames(form.problem).origin("u")
     products = [*zip(row.entries, stack, strict=True), *zip(slopes, -origins, strict=True)]
     value = block.expression(block.sum(f"unforced_row_{number}", products))
-    room = literal(float(checker.inward(_TIGHTENING)[row.numbers].max()) + constraint.tolerance)
+    room = _with_leeway(float(checker.inward(_TIGHTENING)[row.numbers].max()), constraint.tolerance)
     block.line(f"const float slopes_{number}[N_INPUTS] = {{{', '.join(map(block.expression, slopes))}}};")
     arguments = f"slopes_{number}, {value}, {_allowed(constraint)}, {room}, source, left, applied"
     call = f"left = keep_row(point, entry, last, {arguments}); /* {comment(row.label)} */"
@@ -174,7 +174,14 @@ def _charge(block: StraightLine, problem: Problem, row: StageRow, number: int, s
 
 
 def _allowed(constraint: Constraint) -> str:
-    """The lower and the upper limit of its row, with the tolerance."""
-    lower = constraint.lower - constraint.shift - constraint.tolerance
-    upper = constraint.upper - constraint.shift + constraint.tolerance
-    return f"{literal(lower) if lower > -math.inf else '-FLT_MAX'}, {literal(upper) if upper < math.inf else 'FLT_MAX'}"
+    """The lower and the upper limit of its row."""
+    lower = _with_leeway(constraint.lower - constraint.shift, -constraint.tolerance)
+    upper = _with_leeway(constraint.upper - constraint.shift, constraint.tolerance)
+    return f"{lower}, {upper}"
+
+
+def _with_leeway(limit: float, tolerance: float) -> str:
+    """`leeway` is the share of the tolerance that a plan may use."""
+    if math.isinf(limit):
+        return "FLT_MAX" if limit > 0 else "-FLT_MAX"
+    return f"{literal(limit)} + (leeway * {literal(tolerance)})" if tolerance else literal(limit)
