@@ -12,6 +12,7 @@ from variants import COMBINED, DRAG, FEATURES, plant, speed
 from certmpc import InputError, Status, solve
 from certmpc.backup.auto import Auto
 from certmpc.backup.lqr import Lqr
+from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller, result_floats
 from certmpc.codegen.sources import write_sources
 from certmpc.data.softened import soften
@@ -55,6 +56,12 @@ def cost_after(problem, points, u):
     return np.array(costs)
 
 
+def within_domain(problem, points):
+    low, high = Checker(problem).domain.ends
+    scheduling = problem.scheduling_at(points)[..., : len(low)]
+    return ((scheduling >= low) & (scheduling <= high)).all(axis=(1, 2))
+
+
 def assert_keeps_the_limits(problem, controller):
     points = beyond_the_ranges(problem)
     steps, exact = controller(points), solve(problem, points)
@@ -77,8 +84,9 @@ def assert_keeps_the_limits(problem, controller):
     ]
     assert np.quantile(distances, 0.9) < 0.15 * np.abs(exact.plan[feasible] - exact.plan[feasible].mean()).max()
 
-    # Where no plan exists it says so, unless one all but does.
+    # Where no plan exists it says so, unless one all but does, or the scheduling has left its domain.
     far = ~solve(problem, points, -0.01 * ~rows.soft * (np.arange(len(rows)) >= problem.n_input_rows)).feasible
+    far &= within_domain(problem, points)
     assert np.sum(steps.status[far] == Status.BACKUP_INFEASIBLE) >= 0.95 * far.sum()
     assert not np.isin(steps.status[far], (Status.CERTIFIED, Status.BACKUP_GAP)).any()
     return far.sum()

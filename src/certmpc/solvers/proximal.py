@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from certmpc.arrays import Array
-from certmpc.model.flat import flat_widths
+from certmpc.model.flat import flat_widths, linear_slacks
 from certmpc.model.problem import Problem
 from certmpc.model.qp import condense
 
@@ -30,4 +30,6 @@ def proximal_weights(problem: Problem, at_start: bool = False) -> Array:
         share = _SHARE_AT_START if at_start else _SHARE_OF_T_MAX
         by_width = share * problem.t_max / (problem.n_plan * flat_widths(problem)[flat] ** 2)
         weights[flat] = np.maximum(by_width, _SHARE_OF_DIAGONAL * largest)
+    if not at_start:
+        weights[linear_slacks(problem)] = 0.0  # with no upper bound it may start far out, and must be free to return
     return weights
