@@ -9,7 +9,7 @@ from scipy.stats import binom
 from support import ROOT, cart, example, structure_of
 from variants import plant, speed
 
-from certmpc import Bundle, solve
+from certmpc import Bundle, Status, solve
 from certmpc.advance import Pace
 from certmpc.backup import backup_record
 from certmpc.backup.auto import Auto
@@ -200,3 +200,21 @@ def test_the_loop_runs_through_the_observer_and_is_not_told_the_load(tmp_path):
     assert trace.states[-1, 0] == pytest.approx(0.5, abs=1e-4)
     noisy = simulate_all(problem, next(Episodes(problem, [], 5, 0).batches(2, (0,))), exact_mpc(problem))[0]
     assert 0 < abs(noisy.points[0, 0] - noisy.states[0, 0]) < 0.005
+
+
+def test_a_rare_costly_episode_counts_for_itself_in_the_mean_cost(tmp_path):
+    problem = cart(tmp_path)
+    episodes, exact = Episodes(problem, [], 10, 0), exact_mpc(problem)
+
+    def lost_in_one_episode(points):
+        steps = exact(points)
+        steps.u[150], steps.status[150] = problem.inputs[0].upper, Status.BACKUP_GAP
+        return steps
+
+    found = hold_out_episodes(episodes, lost_in_one_episode, 200, 0.5, (0,))
+    (batch,) = episodes.batches(200, (0,))
+    ours, theirs = (simulate_all(problem, batch, policy) for policy in (lost_in_one_episode, exact))
+    excess = np.mean([loop_cost(problem, a) - loop_cost(problem, b) for a, b in zip(ours, theirs, strict=True)])
+    assert excess > 0
+    assert found["compared"] == 11
+    assert found["cost"] - found["cost_exact"] == pytest.approx(excess, rel=1e-6)

@@ -93,9 +93,8 @@ class PaceSearch:
             self._ladder.append(max(self._ladder[-1] + 1, int(_GROWTH * self._ladder[-1])))
 
     def choose(self, goals: AdvanceSettings, budget: TimeBudget | None) -> PaceChoice:
-        """The fewest iterations that meet the goals. If those do not fit the budget, the best pace that does."""
-        usual = self._starts[0]
-        wanted = Pace(goals.iterations, usual) if goals.iterations else self._fewest(goals)
+        """The cheapest pace that meets the goals. If that does not fit the budget, the best pace that does."""
+        wanted = Pace(goals.iterations, self._starts[0]) if goals.iterations else self._cheapest(goals)
         shown = [count for count in self._ladder if count <= 2 * wanted.iterations][:8]
         paces = {wanted, *(Pace(count, start) for count in shown for start in self._starts)}
         trials = [self._trial(pace, self._few) for pace in sorted(paces, key=lambda p: (p.start, p.iterations))]
@@ -110,17 +109,25 @@ class PaceSearch:
             chosen, trials, budget.instructions if budget else None, f"{missed}; {cause}" if missed else None
         )
 
-    def _fewest(self, goals: AdvanceSettings) -> Pace:
+    def _cheapest(self, goals: AdvanceSettings) -> Pace:
+        """Of the usual start, unless the other does with fewer iterations."""
+        most = Pace(self._ladder[-1], self._starts[0])
+        best = self._fewest(most.start, most, goals) or most
+        for start in self._starts[1:]:
+            best = self._fewest(start, best, goals) or best
+        return best
+
+    def _fewest(self, start: str, rival: Pace, goals: AdvanceSettings) -> Pace | None:
         """One iteration more is kept in hand where limits were broken with one less: such episodes are rare."""
         was_unsafe = False
-        for pace in (Pace(count, self._starts[0]) for count in self._ladder[:-1]):
+        for pace in (Pace(count, start) for count in self._ladder if count < rival.iterations):
             for episodes in (self._few, self._all):
                 if not (suffices := self._suffices(pace, episodes, goals)):
                     break
             if suffices and not was_unsafe:
                 return pace
             was_unsafe = not suffices and self._trial(pace, episodes).unfinished > 0
-        return Pace(self._ladder[-1], self._starts[0])
+        return None
 
     def _suffices(self, pace: Pace, episodes: EpisodeSet, goals: AdvanceSettings) -> bool:
         """Whether it meets each goal with a margin, or else does about as well as the most iterations."""
@@ -132,7 +139,7 @@ class PaceSearch:
         allowed = _MARGIN * (1.0 - goals.certified_share), _MARGIN * goals.excess_cost, 0
         if all(fault <= most for fault, most in zip(own, allowed, strict=True)):
             return True
-        least = faults(self._trial(Pace(self._ladder[-1], pace.start), episodes))
+        least = faults(self._trial(Pace(self._ladder[-1], self._starts[0]), episodes))
         return all(fault <= max(most, 1.2 * best) for fault, most, best in zip(own, allowed, least, strict=True))
 
     def _best_within(self, budget: TimeBudget, goals: AdvanceSettings, wanted: Pace) -> PaceTrial:

@@ -31,6 +31,16 @@ class ExactOutcome:
     cost: float
 
 
+@dataclass(frozen=True)
+class _Pair:
+    """A loop, and exact MPC's cost. It is among the `first` episodes, or was `singled` out for what happened in it."""
+
+    trace: LoopTrace
+    exact_cost: float
+    first: bool
+    singled: bool
+
+
 class EpisodeSet:
     """So many episodes, on which any number of controllers can be tried. Exact MPC runs each at most once."""
 
@@ -46,26 +56,29 @@ class EpisodeSet:
         """An episode has `failed` if it has a violation or diverges, while exact MPC gets through. It is `unfinished`
         too if the controller had by then missed a certificate where there was a plan, which more iterations might mend.
 
-        Exact MPC runs only where that is in question, and on the first few episodes.
+        Exact MPC runs only where that is in question, on the first few episodes, and on as many of those with the most
+        uncertified steps: a rare one of them can make most of the excess cost.
         """
         problem, counts = self.problem, Counter[str]()
-        pairs: list[tuple[LoopTrace, float]] = []
+        pairs: list[_Pair] = []
         done, visited = 0, problem.ranges[::-1]
         for batch in progress(self.episodes.batches(self.count, self.seed), "episodes"):
             traces = simulate_all(problem, batch, policy)
             violated = np.array([violations(problem, trace).any() for trace in traces])
             runaway = np.array([diverged(problem, trace) for trace in traces])
             bad, first = violated | runaway, done + np.arange(len(batch)) < self.compared
-            asked = np.flatnonzero(bad | first)
+            calls = np.array([np.count_nonzero(~trace.steps.certified) for trace in traces])
+            singled = bad | _largest(np.where(bad, 0, calls), math.ceil(self.compared * len(batch) / self.count))
+            asked = np.flatnonzero(singled | first)
             for i, theirs in zip(asked, self._exact_outcomes(batch, asked, done), strict=True):
                 counts["diverged_exact"] += bool(first[i] and theirs.diverges)
                 if theirs.gets_through and bad[i]:
                     counts["failed"] += 1
                     counts["unfinished"] += _was_unfinished(problem, traces[i])
-                if theirs.gets_through and first[i] and not runaway[i]:
-                    pairs.append((traces[i], theirs.cost))
-            calls = np.array([np.count_nonzero(~trace.steps.certified) for trace in traces])
+                if theirs.gets_through and not runaway[i]:
+                    pairs.append(_Pair(traces[i], theirs.cost, bool(first[i]), bool(singled[i])))
             found = {"backup": calls > 0, "calls": calls, "violated": violated, "diverged": runaway}
+            found |= {"ordinary": ~singled, "sampled": first & ~singled}
             counts.update({key: int(values.sum()) for key, values in found.items()})
             counts["steps"] += sum(len(trace.points) for trace in traces)
             counts["missed"] += _missed(problem, traces)
@@ -90,7 +103,7 @@ class EpisodeSet:
             "exact": {"episodes": self.compared, "diverged": counts["diverged_exact"]},
             "backup_rate": counts["calls"] / counts["steps"],
             "certified_share": counts["certified"] / max(counts["certified"] + counts["missed"], 1),
-            **_comparison(problem, pairs, distances),
+            **_comparison(problem, pairs, counts["ordinary"] / max(counts["sampled"], 1), distances),
             "range_exits": range_exits(problem, visited),
         }
 
@@ -111,6 +124,13 @@ def hold_out_episodes(
 ) -> dict[str, Any]:
     """The figures of `EpisodeSet.run`, on fresh episodes."""
     return EpisodeSet(episodes, count, seed).run(policy, beta)
+
+
+def _largest(values: Array, count: int) -> Array:
+    """Marks so many of the largest, but none that is 0."""
+    marks = np.zeros(len(values), dtype=bool)
+    marks[np.argsort(-values, kind="stable")[:count]] = True
+    return np.asarray(marks & (values > 0))
 
 
 def _is_near(problem: Problem, trace: LoopTrace) -> Array:
@@ -150,11 +170,18 @@ def _share(events: int, count: int, beta: float) -> dict[str, Any]:
     return {"episodes": events, "share": events / count, "at_most": upper_bound(events, count, beta)}
 
 
-def _comparison(problem: Problem, pairs: list[tuple[LoopTrace, float]], distances: bool) -> dict[str, Any]:
-    """Each trace has exact MPC's cost beside it. The costs are means over the episodes that exact MPC gets through."""
+def _comparison(problem: Problem, pairs: list[_Pair], weight: float, distances: bool) -> dict[str, Any]:
+    """The mean costs of the episodes that exact MPC gets through, by stratified sampling.
+
+    One that was singled out stands for itself, and any other for `weight` episodes.
+    """
     if not pairs:
         return {"compared": 0, "cost": None, "cost_exact": None, "input_distance": []}
-    cost, cost_exact = np.mean([(loop_cost(problem, trace), theirs) for trace, theirs in pairs], axis=0).tolist()
-    points, u = (np.concatenate(parts) for parts in zip(*((t.points, t.steps.u) for t, _ in pairs), strict=True))
-    found = input_distances(problem, u, solve(problem, points).plan) if distances else []
+    costs = [(loop_cost(problem, pair.trace), pair.exact_cost) for pair in pairs]
+    cost, cost_exact = np.average(costs, axis=0, weights=[1.0 if pair.singled else weight for pair in pairs]).tolist()
+    found = []
+    if distances and (traces := [pair.trace for pair in pairs if pair.first]):
+        points = np.concatenate([trace.points for trace in traces])
+        u = np.concatenate([trace.steps.u for trace in traces])
+        found = input_distances(problem, u, solve(problem, points).plan)
     return {"compared": len(pairs), "cost": cost, "cost_exact": cost_exact, "input_distance": found}
