@@ -1,6 +1,7 @@
 """ONNX to plain C, through TVM: the graph is fused by Relax, and each kernel scheduled for a scalar FPU."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from certmpc.arrays import Array
 from certmpc.ctext.render import render
 
 _ACCUMULATORS = 12  # of TriCore's 16 data registers; the others hold an input and weights
+_UNROLLED = 192  # a turn of a layer's loop over its inputs has up to so many products
+_RELU = re.compile(r"\(\((\w+)\) > \(0\.0+e\+00f\) \? \(\1\) : \(0\.0+e\+00f\)\)")  # as TVM prints it
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def compile_network(model: onnx.ModelProto, prefix: str) -> CompiledNetwork:
 
 
 def _scheduled(function: tirx.PrimFunc) -> tirx.PrimFunc:
-    """A tile of outputs stays in registers while the inputs stream by; bias and activation follow at once."""
+    """A tile of outputs starts at its biases, and stays in registers while the inputs stream by."""
     schedule = s_tir.Schedule(function)
     blocks = list(schedule.get_child_blocks(schedule.get_sblock("root")))
     first, epilogue = blocks[0], blocks[1:]
@@ -63,6 +66,9 @@ def _scheduled(function: tirx.PrimFunc) -> tirx.PrimFunc:
             if schedule.get(block).init is None:
                 schedule.compute_inline(block)
         return schedule.mod["main"]
+    if epilogue and schedule.get(epilogue[0]).name_hint == "T_add":
+        schedule.fuse_reduction_epilogue(first, epilogue[0])
+        first, *epilogue = schedule.get_child_blocks(schedule.get_sblock("root"))
     for block in epilogue[:-1]:
         schedule.compute_inline(block)
     result = epilogue[-1] if epilogue else schedule.cache_write(first, 0, "global")
@@ -75,6 +81,9 @@ def _scheduled(function: tirx.PrimFunc) -> tirx.PrimFunc:
     schedule.unroll(lanes)
     schedule.unroll(schedule.get_loops(result)[-1])
     schedule.decompose_reduction(first, inputs)
+    count = int(schedule.get(inputs).extent)
+    group = max((size for size in range(1, _UNROLLED // width + 1) if count % size == 0), default=1)
+    schedule.unroll(schedule.split(inputs, [None, group])[1])
     if width % tile:
         schedule.unroll(tiles)  # so that the last tile's guards fold away
     return schedule.mod["main"]
@@ -108,11 +117,13 @@ def _c_source(name: str, function: tirx.PrimFunc) -> str:
     plain = tirx.PrimFunc(pointers, tirx.SeqStmt([*declarations, lowered.body]), attrs=lowered.attrs)
     source = tvm.get_global_func("target.build.c")(tvm.IRModule({name: plain}), target).inspect_source()
     body = source[source.index(") {\n") + 2 :].rstrip().replace("int32_t", "int")
+    body = _RELU.sub(r"relu(\1)", body)
     parameters = ", ".join([*(f"const float *{role}" for role in roles[:-1]), "float *result"])
     return f"LAYER static void {name}({parameters})\n{body}\n"
 
 
 def network_source(name: str, networks: Mapping[str, CompiledNetwork]) -> dict[str, str]:
     """The C file of a controller's networks, by role. Only a radial basis calls libm, for its square root."""
-    libm = any("sqrtf(" in network.kernels for network in networks.values())
-    return {f"{name}_network.c": render("codegen/templates/network.c", name, networks=networks, libm=libm)}
+    kernels = "".join(network.kernels for network in networks.values())
+    calls = {"libm": "sqrtf(" in kernels, "has_relu": "relu(" in kernels}
+    return {f"{name}_network.c": render("codegen/templates/network.c", name, networks=networks, **calls)}
