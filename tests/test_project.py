@@ -82,6 +82,12 @@ def test_init_overwrites_nothing(tmp_path, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ["params.yaml"]
 
 
+def test_init_keeps_the_users_own_git_attributes_last(tmp_path):
+    (tmp_path / ".gitattributes").write_text("*.bat eol=crlf\n")
+    assert main(["init", str(tmp_path)]) == 0
+    assert (tmp_path / ".gitattributes").read_text().splitlines()[-2:] == ["* -text", "*.bat eol=crlf"]
+
+
 @pytest.mark.parametrize("name", ["on", "No", "true"])
 def test_init_takes_a_name_that_is_a_yaml_word(tmp_path, name):
     assert main(["init", str(tmp_path / "new"), "--problem", str(write_problem(tmp_path, name=name))]) == 0

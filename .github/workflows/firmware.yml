@@ -14,10 +14,10 @@ on:
         type: boolean
         default: false
 
-# Promotions take turns, and are never cut short. A pull request's newer commit cancels the check of its older one.
+# A pull request's newer commit cancels the check of its older one. Any other run is alone in its group.
 concurrency:
-  group: firmware-${{ (github.ref == 'refs/heads/main' || github.ref == 'refs/heads/master') && 'promotion' || github.ref }}
-  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
+  group: firmware-${{ github.event_name == 'pull_request' && github.ref || github.run_id }}
+  cancel-in-progress: true
 
 permissions:
   contents: read
@@ -30,6 +30,10 @@ jobs:
   promote:
     runs-on: ubuntu-latest
     timeout-minutes: 90
+    # Promotions take turns, and are never cut short. Without `queue`, a newer one would cancel the one that waits.
+    concurrency:
+      group: promote-${{ (github.ref == 'refs/heads/main' || github.ref == 'refs/heads/master') && 'firmware' || github.run_id }}
+      queue: max
     env:
       PROMOTE: ${{ github.event_name != 'pull_request' && (github.ref == 'refs/heads/main' || github.ref == 'refs/heads/master') }}
       DVC_NO_ANALYTICS: "1"
@@ -40,9 +44,13 @@ jobs:
       - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
+          cache: pip
+          cache-dependency-path: |
+            constraints.txt
+            requirements.txt
       - name: Install
         run: |
-          make .venv/installed
+          make .venv/installed TORCH=cpu
           echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
       - name: Pull what is already built
         # A fork gets no secrets, so it may have to build everything.

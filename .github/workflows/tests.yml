@@ -29,7 +29,9 @@ jobs:
       - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
+          cache: pip
+          cache-dependency-path: constraints.txt
       - name: Test
         env:
           VERSION: ${{ matrix.python }}
-        run: make test PYTHON="python$VERSION"
+        run: make test TORCH=cpu PYTHON="python$VERSION"

@@ -1,5 +1,6 @@
 """`certmpc init`: a git and DVC project, made from the same files that this repository runs."""
 
+import codecs
 import re
 import subprocess
 from importlib.metadata import version
@@ -14,7 +15,7 @@ from certmpc.files import template_root, write_bytes, write_text
 from certmpc.problem import load_problem
 from certmpc.stamps.record import Record
 from certmpc.upgrade.requirement import HEAD, own_requirement
-from certmpc.upgrade.template import COPIED, save_originals, template_files
+from certmpc.upgrade.template import ATTRIBUTES, COPIED, save_originals, template_files
 
 _NOT_TEXT = ("null", "true", "false", "yes", "no", "on", "off", "inf", "nan")  # to YAML, or to Hydra
 
@@ -32,14 +33,18 @@ def init_project(folder: Path, file: Path | None, *, quiet: bool = False) -> Pat
         raise InputError(f"{folder}: it is a file, not a folder")
     files, requirement = template_files(), own_requirement()
     ours = (*COPIED, *requirement.files, "Makefile", "requirements.txt", "problems", ".certmpc")
-    taken = [
-        name for name in ours if (folder / name).exists() and not _holds(folder / name, requirement.files.get(name))
-    ]
+    existing = [name for name in ours if name != ATTRIBUTES and (folder / name).exists()]
+    taken = [name for name in existing if not _holds(folder / name, requirement.files.get(name))]
     if taken:
         raise InputError(f"{folder}: it already has {', '.join(taken)}, and nothing is overwritten; use a new folder")
 
     for name, text in files.items():
-        write_text(folder / name, text)
+        if (
+            name == ATTRIBUTES and (folder / name).exists()
+        ):  # later lines win, so the user's stay last
+            write_bytes(folder / name, text.encode() + (folder / name).read_bytes().removeprefix(codecs.BOM_UTF8))
+        else:
+            write_text(folder / name, text)
     name = problem.name
     copy = problem.save(folder / "problems", f"{name}.yaml")
     if scenarios.exists():

@@ -39,15 +39,25 @@ def test_the_workflows_fit_githubs_schema_only_read_and_paste_no_text_into_a_she
 
 def test_whatever_promotes_shares_one_queue_and_is_never_cancelled():
     definition = workflow("firmware.yml")
-    texts = definition["jobs"]["promote"]["env"]["PROMOTE"], *definition["concurrency"].values()
+    job = definition["jobs"]["promote"]
+    assert job["concurrency"].keys() == {"group", "queue"}
+    assert job["concurrency"]["queue"] == "max"
+    texts = job["env"]["PROMOTE"], job["concurrency"]["group"], definition["concurrency"]["group"]
 
     def outcome(context):
-        return [expand(text, context) for text in texts]
+        return [expand(text, context | {"github.run_id": "42"}) for text in texts]
 
     for context in (PUSH, BY_HAND, PUSH | {"github.ref": "refs/heads/master"}):
-        assert outcome(context) == ["true", "firmware-promotion", "false"]
-    assert outcome(PULL_REQUEST) == ["false", "firmware-refs/pull/7/merge", "true"]
-    assert outcome(BY_HAND | {"github.ref": "refs/heads/trial"}) == ["false", "firmware-refs/heads/trial", "false"]
+        assert outcome(context) == ["true", "promote-firmware", "firmware-42"]
+    assert outcome(PULL_REQUEST) == ["false", "promote-42", "firmware-refs/pull/7/merge"]
+    assert outcome(BY_HAND | {"github.ref": "refs/heads/trial"}) == ["false", "promote-42", "firmware-42"]
+
+
+def test_a_clone_that_converts_line_endings_has_the_same_bytes(finished, tmp_path):
+    run(tmp_path, "git", "clone", "-q", "--config", "core.autocrlf=true", finished, "clone")
+    names = run(tmp_path / "clone", "git", "ls-files", "pipelines", "conf/sweep").split()
+    assert names
+    assert all((tmp_path / "clone" / name).read_bytes() == (finished / name).read_bytes() for name in names)
 
 
 def test_certmpcs_own_tests_are_not_copied_into_a_project(finished):

@@ -13,7 +13,7 @@ from certmpc.upgrade.requirement import HEAD, WHEELS, Requirement
 UNMERGED = ".new"  # ends the name of this release's file, beside one that could not be merged
 _SETTINGS = re.compile(r"conf/[^/]+/.*")  # once they are in a project, they are the user's
 _BY_MEANING = {"params.yaml": merge_params, "dvc.yaml": merge_pipeline} | dict.fromkeys(
-    ("constraints.txt", ".gitignore", ".dvcignore", ".dvc/.gitignore"), merge_entries
+    ("constraints.txt", ".gitattributes", ".gitignore", ".dvcignore", ".dvc/.gitignore"), merge_entries
 )
 
 

@@ -8,8 +8,10 @@ from certmpc.files import check_format, read_json, template_root, write_json
 
 FORMAT = 1
 ORIGINALS = ".certmpc/template.json"
+ATTRIBUTES = ".gitattributes"
 COPIED = (
     *("conf", "pipelines", "params.yaml", "project.mk", "constraints.txt"),
+    ATTRIBUTES,
     *(".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore", ".github/workflows/firmware.yml"),
     "dvc.yaml",  # last, since it uses the others
 )
