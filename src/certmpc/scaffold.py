@@ -39,9 +39,7 @@ def init_project(folder: Path, file: Path | None, *, quiet: bool = False) -> Pat
         raise InputError(f"{folder}: it already has {', '.join(taken)}, and nothing is overwritten; use a new folder")
 
     for name, text in files.items():
-        if (
-            name == ATTRIBUTES and (folder / name).exists()
-        ):  # later lines win, so the user's stay last
+        if name == ATTRIBUTES and (folder / name).exists():  # later lines win, so the user's stay last
             write_bytes(folder / name, text.encode() + (folder / name).read_bytes().removeprefix(codecs.BOM_UTF8))
         else:
             write_text(folder / name, text)

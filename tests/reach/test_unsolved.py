@@ -1,5 +1,6 @@
 """The exact solver ends with a proof where inputs have no bounds, and `check` stops early where it does not."""
 
+import platform
 import re
 
 import numpy as np
@@ -10,7 +11,7 @@ from support import ROOT, cart, uniform, write_problem
 from certmpc import load_problem, solve
 from certmpc.cli import main
 from certmpc.exact import solver
-from certmpc.exact.native import SolverMethod
+from certmpc.exact.native import SolverMethod, widest_precision
 from certmpc.model.qp import condense
 
 UNSOLVED = ROOT / "tests" / "faults" / "unsolved.yaml"
@@ -72,3 +73,8 @@ def test_where_nothing_is_feasible_it_names_the_limit_and_the_amount(tmp_path, c
     message = capsys.readouterr().err
     assert "breaks v bounds by 0.9:" in message
     assert solved_from_message(file, message, capsys) == "infeasible"
+
+
+def test_the_widest_precision_is_named_as_the_compiler_has_it():
+    is_apple_silicon = (platform.system(), platform.machine()) == ("Darwin", "arm64")
+    assert widest_precision().startswith("53-bit" if is_apple_silicon else "quadruple")

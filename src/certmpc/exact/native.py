@@ -1,6 +1,7 @@
 """Compiles solve.c and its neighbours for this machine, and calls them."""
 
 import ctypes
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, IntEnum
@@ -98,3 +99,11 @@ def _library(method: SolverMethod, quadruple: bool) -> ctypes.CDLL:
     library = load_c([Path(__file__).with_name(name) for name in (*_COMMON, *method.value)], flags)
     library.workspace_bytes.restype, library.solve_batch.restype = ctypes.c_size_t, None
     return library
+
+
+def widest_precision() -> str:
+    """In words. The C compiler has nothing wider than double precision on Apple silicon."""
+    rounding = _library(SolverMethod.INTERIOR_POINT, True).relative_rounding
+    rounding.restype = ctypes.c_double
+    bits = 1 - round(math.log2(rounding()))
+    return "quadruple precision" if bits >= 113 else f"{bits}-bit precision, the widest that the compiler has here"

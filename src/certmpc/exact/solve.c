@@ -34,3 +34,5 @@ EXPORTED void solve_batch(const Program *program, const Batch *batch, char *work
         if (any(w->open)) solve_points(w, method);
     }
 }
+
+EXPORTED double relative_rounding(void) { return (double)EPSILON; }

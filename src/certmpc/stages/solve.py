@@ -10,6 +10,7 @@ from certmpc.arrays import Array
 from certmpc.console import say
 from certmpc.data import shards
 from certmpc.errors import CertmpcError, InputError
+from certmpc.exact.native import widest_precision
 from certmpc.files import fingerprint, sha256, write_json
 from certmpc.io.table import point_text
 from certmpc.model.problem import Problem
@@ -80,7 +81,7 @@ def _count_and_audit(problem: Problem, data_set: shards.DataSet, epsilon: float)
     if unsolved > _UNSOLVED * epsilon * total:
         raise CertmpcError(
             f"samples.{data_set.name}: {unsolved:,} of {total:,} points are unsolved, over a tenth of epsilon. "
-            "No method could prove a plan optimal there, or that there is none, even in quadruple precision. "
+            f"No method could prove a plan optimal there, or that there is none, in {widest_precision()}. "
             f"If the states grow by many decades over the horizon, shorten it or narrow the ranges. One is\n"
             f"{point_text(problem.columns, example)}"
         )

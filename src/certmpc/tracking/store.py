@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
 
 from filelock import FileLock
 
@@ -26,6 +27,7 @@ _CLIENT = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_LOGGING_LEVEL": "ERROR",
 }
+_UNKNOWN_HOST = "Invalid Host header"  # what a server answers that guards against DNS rebinding
 _PACKAGES = {"psycopg": "psycopg[binary]", "psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}  # by module
 
 
@@ -78,6 +80,12 @@ def store_of(root: Path) -> Iterator[MlflowStore]:
     try:
         yield store
     except (MlflowException, SQLAlchemyError, sqlite3.Error) as error:
+        if _UNKNOWN_HOST in str(error):
+            host = urlsplit(store.uri).netloc.rpartition("@")[2]
+            raise CertmpcError(
+                f"MLflow's server at {store.place} does not answer to that name. Start it with "
+                f"`mlflow server --allowed-hosts {host}`, and run again. Finished work is kept"
+            ) from None
         raise CertmpcError(
             f"MLflow's store at {store.place} cannot be used: {_hide_password(_cause(error))[:300]}. Finished work is "
             "kept: mend the store, or change MLFLOW_TRACKING_URI, and run again"
