@@ -53,6 +53,12 @@ def uniform(problem, count, seed=0):
     return load_distribution(problem, Shares()).draw(count, (seed,))
 
 
+def force_loops(monkeypatch):
+    """The interior-point method then treats any stage as a large one, and any row of several variables as wide."""
+    monkeypatch.setattr("certmpc.solvers.interior.looped.MOST_STRAIGHT_BYTES", 0)
+    monkeypatch.setattr("certmpc.solvers.interior.looped._WIDE", 0.5)
+
+
 def structure_of(problem, plan="auto", dual="auto"):
     """The plan "learned" stands for interior with an untrained table."""
     points = uniform(problem, 300)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import COMPILERS, STRICT, cart, example, random_problem, uniform, without_policy
+from support import COMPILERS, STRICT, cart, example, force_loops, random_problem, uniform, without_policy
 from variants import COMBINED, DRAG, FEATURES, plant, speed
 
 from certmpc import InputError, Status, solve
@@ -102,6 +102,13 @@ def test_so_it_does_with_each_feature(tmp_path, feature):
     changes = dict(COMBINED if feature == "combined" else FEATURES[feature])
     changes["constraints"] = [*changes.get("constraints", []), {"expr": "v", "bounds": [-1.2, 1.2]}]
     problem = cart(tmp_path, **changes)
+    assert_keeps_the_limits(problem, backed(problem))
+
+
+@pytest.mark.slow
+def test_so_it_does_with_a_large_stages_loops(tmp_path, monkeypatch):
+    force_loops(monkeypatch)
+    problem = cart(tmp_path, **COMBINED, constraints=[{"expr": "v", "bounds": [-1.2, 1.2]}])
     assert_keeps_the_limits(problem, backed(problem))
 
 

@@ -7,9 +7,21 @@ import subprocess
 import numpy as np
 import pytest
 from elftools.elf.elffile import ELFFile
-from support import COMPILERS, ROOT, STRICT, cart, example, example_sources, random_problem, uniform, untrained_sources
+from support import (
+    COMPILERS,
+    ROOT,
+    STRICT,
+    cart,
+    example,
+    example_sources,
+    force_loops,
+    random_problem,
+    uniform,
+    untrained_sources,
+)
 
 from certmpc import solve
+from certmpc.advance import Pace
 from certmpc.backup.auto import Auto
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import needs_libm, write_sources
@@ -232,3 +244,14 @@ def test_with_the_default_backup_every_misra_finding_is_a_listed_deviation(tmp_p
 )
 def test_so_it_is_with_lqr(tmp_path, name):
     assert assert_only_listed_deviations(example_sources(name), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.needs("cppcheck")
+def test_so_it_is_with_a_large_stages_loops(tmp_path, monkeypatch):
+    force_loops(monkeypatch)
+    problem = cart(tmp_path, control_horizon=2, constraints=[{"expr": "x + v - force", "bounds": [-2, 2]}])
+    sources = untrained_sources(problem, "learned", backup=Auto(), pace=Pace(2))
+    assert "add_row(" in sources["cart_backup.c"]
+    assert_compiles_cleanly(sources, tmp_path / "compiled")
+    assert "cart_backup.c" in assert_only_listed_deviations(sources, tmp_path / "checked")

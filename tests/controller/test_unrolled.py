@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import cart, structure_of, uniform
+from support import cart, force_loops, structure_of, uniform
 from variants import COMBINED, FEATURES
 
 from certmpc import solve
@@ -87,3 +87,13 @@ def test_its_derivative_agrees_with_finite_differences(case_of, shape, moved):
         predicted = np.sum(getattr(found, f"by_{moved}") * (ahead - behind), axis=1)
         assert np.median(np.abs(difference)) > 1e-5
         assert np.isclose(predicted, difference, rtol=0.02, atol=1e-6).mean() > 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_large_stages_loops_change_neither(case_of, tmp_path, monkeypatch, shape):
+    straight = case_of(shape)
+    force_loops(monkeypatch)
+    found, expected = (case.run(case.outputs, case.table, derives=True) for case in (Case(tmp_path, shape), straight))
+    assert np.isclose(found.misses, expected.misses, rtol=1e-3, atol=1e-5).mean() > 0.99
+    assert np.isclose(found.by_outputs, expected.by_outputs, rtol=1e-2, atol=1e-4).mean() > 0.99

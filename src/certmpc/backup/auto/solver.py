@@ -7,7 +7,9 @@ from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, symbo
 from certmpc.ctext.syntax import among, comment, literal, plus
 from certmpc.data.softened import soften
 from certmpc.model.problem import Problem
-from certmpc.solvers.interior.form import StageForm, in_c
+from certmpc.solvers.interior.form import StageForm
+from certmpc.solvers.interior.looped import LoopedPasses
+from certmpc.solvers.interior.riccati import RiccatiPasses
 from certmpc.solvers.interior.view import Body, InteriorView, method_view, stage_body
 from certmpc.solvers.nearest import Clamp, clamps
 
@@ -36,9 +38,11 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     problem, constants, softened = checker.problem, Constants(), soften(checker.problem)
     soft = replace(softened.problem, t_rel=max(problem.t_rel, _RELATIVE))
     breaches = stage_body(problem, _breaches(checker, soft, StraightLine(constants)))
-    restored = _restoration(StageForm(problem), StraightLine(constants)) if softened.usual_penalty else ""
+    method = replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True)
+    passes = (LoopedPasses if method.looped else RiccatiPasses)(StageForm(problem))
+    restored = _restoration(passes, StraightLine(constants)) if softened.usual_penalty else ""
     return SolverView(
-        method=replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True),
+        method=method,
         iterations=iterations,
         kept_gap=_KEPT * problem.t_max,
         first_product=_FAR * softened.usual_penalty,
@@ -71,13 +75,13 @@ def _breaches(checker: Checker, soft: Problem, block: StraightLine) -> str:
     return block.text()
 
 
-def _restoration(form: StageForm, block: StraightLine) -> str:
+def _restoration(passes: RiccatiPasses, block: StraightLine) -> str:
     """Simulates a stage again from `z`, with feedback on `shift`, by which z differs from the stored trajectory."""
-    z, shift, nz = symbols("z", form.nz), symbols("shift", form.nz), form.nz
-    gain = [symbols("stage->gain", form.nu * nz)[i * nz : (i + 1) * nz] for i in range(form.nu)]
-    push = block.apply("push", gain, shift)
+    form = passes.form
+    z, shift = symbols("z", form.nz), symbols("shift", form.nz)
+    push = passes.fed_back(block, "push", shift)
     u = [block.sum(f"u_{i}", [(Symbol(f"stage->u[{i}]"), 1.0), (own, 1.0)]) for i, own in enumerate(push)]
-    following = block.apply("next", in_c(form.problem.dynamics), form.stacked(z, u, [0.0] * nz, signals=True))
+    following = passes.simulated(block, z, u)
     moved = [block.define(f"moved_{i}", f"{block.expression(x)} - stage->next[{i}]") for i, x in enumerate(following)]
     older = form.transition[form.nx :]
     block.store("stage->u", u)

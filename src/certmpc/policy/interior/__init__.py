@@ -17,12 +17,12 @@ from certmpc.policy.interior.view import policy_views
 from certmpc.policy.protocol import Examples, Loss, Tuning, UnrolledSolver
 from certmpc.policy.structure import Structure
 from certmpc.solvers.interior.learned import TableLayout
+from certmpc.solvers.interior.looped import BYTES_A_PAIR, BYTES_A_PRODUCT, MOST_STRAIGHT_BYTES
 from certmpc.solvers.interior.view import iteration_size
 
 _MOST_ITERATIONS = 40  # unless conf/sweep says otherwise
 _USUAL_ITERATIONS = 10  # at worst, with the start and the checker counted in
 _PAIR = 66  # instructions an iteration for one slack and its multiplier
-_BYTES_A_PRODUCT, _BYTES_A_PAIR = 10, 450  # of code
 # The first slack x multiplier, as the root of its ratio to the unaided one. A network's start is nearer.
 _CENTRINGS = {True: (0.15, 0.22, 0.33, 0.5), False: (0.7, 1.0, 2.0, 4.0)}
 
@@ -43,9 +43,8 @@ class Interior:
         problem = examples.problem
         products, pairs, floats = iteration_size(problem)
         instructions = _USUAL_ITERATIONS * self.refinement_cost(problem, self.structure(examples, "auto"), model)
-        return PolicyCost(
-            instructions, _BYTES_A_PRODUCT * products + _BYTES_A_PAIR * pairs, 4 * floats * problem.horizon
-        )
+        code = min(BYTES_A_PRODUCT * products + BYTES_A_PAIR * pairs, MOST_STRAIGHT_BYTES)  # beyond that it has loops
+        return PolicyCost(instructions, code, 4 * floats * problem.horizon)
 
     def structure(self, examples: Examples, dual: str) -> Structure:
         """The network starts each kind of row that ever binds."""

@@ -100,6 +100,11 @@ class StageForm:
         return [self.on_step(row) for row in in_c(self.problem.dynamics)] + older
 
     @property
+    def repeated(self) -> dict[int, int]:
+        """For each variable that later steps take from z: its place there."""
+        return {i: self._place(i, 0) for i in self.problem.variables if i in self.problem.rated}
+
+    @property
     def iterate(self) -> list[Value]:
         """The stack at the stored trajectory. Inputs older than the last are 0, since only the dynamics read them."""
         past = [Symbol(f"before->u[{i}]") if age == 0 else 0.0 for i, age in self.memory]

@@ -10,11 +10,11 @@ from functools import partial
 
 from certmpc.codegen.straight_line import Constants, Matrix, StraightLine, Symbol, Value, Vector, symbols, transposed
 from certmpc.model.stage import Squares
-from certmpc.solvers.interior.form import StageForm, in_c
+from certmpc.solvers.interior.form import StageForm, StageRow, in_c
 from certmpc.solvers.interior.sides import Sides
 from certmpc.solvers.proximal import proximal_weights
 
-_LAST_STEP = "k == (HORIZON - 1)"
+LAST_STEP = "k == (HORIZON - 1)"
 Products = list[tuple[Value, Value]]
 
 
@@ -65,37 +65,11 @@ class RiccatiPasses:
 
     def factorisation(self) -> str:
         form, block, nz = self.form, StraightLine(self.constants), self.form.nz
-        stack = form.iterate
-        zeros = form.stacked([0.0] * nz, [0.0] * form.nu, [0.0] * nz, signals=True)
-        drift = block.apply("drift", in_c(self.problem.dynamics), zeros)
-
-        block.label("Replace each row by a weight and a slope.")
-        models = list(zip(form.rows, self.sides.linearised(block, stack), strict=True))
-
-        block.label("Add what depends on the next state alone to the cost to go.")
+        drift = self._drift(block)
         stored = symbols("to_go->hessian", len(triangle(nz))) + symbols("to_go->gradient", nz)
         to_go = Quadratic.of(nz, stored)
         on_step = Quadratic.of(nz + form.nu)
-        self._add_tracking(block, stack, drift, to_go, on_step)
-        self._add_squares(block, "effort", self.problem.effort, stack, on_step)
-        for i in self.problem.flat_inputs:
-            first, later = (block.expression(proximal_weights(self.problem, start)[i]) for start in (True, False))
-            proximal = block.define(f"proximal_{i}", f"(barrier == 0) ? {first} : {later}")
-            on_step.hessian[nz + i, nz + i].append((proximal, 1.0))
-        linear = in_c(self.problem.linear_cost)[0]
-        ahead = self.problem.stack["next"]  # with `linear_terminal`, it may have both the next state and an input
-        parts = [
-            [x if (ahead.start <= j < ahead.stop) == own else 0.0 for j, x in enumerate(linear)]
-            for own in (True, False)
-        ]
-        terms = [(part, (0.0, 1.0)) for part in parts] + [(row.entries, model) for row, model in models]
-        for number, (entries, (weight, factor)) in enumerate(terms):
-            on_next = form.is_on_next(entries)
-            slope = form.on_next(entries) if on_next else form.through_next(block, f"row_normal_{number}", entries)
-            weighted = [block.sum(f"weighted_row_{number}_{i}", [(weight, entry)]) for i, entry in enumerate(slope)]
-            (to_go if on_next else on_step).add(slope, weighted, factor)
-        if self.problem.t_rel:
-            self._add_cost(block, [(block.sum("linear_cost", zip(linear, stack, strict=True)), 1.0)])
+        self._add_stage(block, drift, to_go, on_step)
         hessian, gradient = _unpacked(to_go.summed(block, "P", "p"), nz)
 
         block.label("The first pass starts from zeros, which the signals' part of the dynamics leaves.")
@@ -136,11 +110,8 @@ class RiccatiPasses:
             slope = form.on_next(entries) if on_next else form.through_next(block, f"row_normal_{number}", entries)
             (to_go if on_next else on_step).add(slope, [0.0] * len(slope), centring)
         ahead = [block.sum(f"ahead_{i}", [(Symbol(f"p[{i}]"), 1.0), *own]) for i, own in enumerate(to_go.gradient)]
-        pairs = enumerate(zip(self.columns, on_step.gradient, strict=True))
-        gradient = [block.sum(f"h_{j}", [*own, *zip(column, ahead, strict=True)]) for j, (column, own) in pairs]
-        factor = dict(zip(triangle(form.nu), symbols("stage->factor", len(triangle(form.nu))), strict=True))
-        behind = block.apply("behind", transposed(self.gain, nz), gradient[nz:], gradient[:nz])
-        change = _solved(block, "correction", factor, gradient[nz:])
+        pairs = enumerate(zip(on_step.gradient, self._carried_back(block, ahead), strict=True))
+        behind, change = self._minimised(block, [block.sum(f"h_{j}", [*own, *carried]) for j, (own, carried) in pairs])
         feedforward = [
             block.sum(f"feedforward_{i}", [(Symbol(f"stage->feedforward[{i}]"), 1.0), (change[i], 1.0)])
             for i in range(form.nu)
@@ -153,8 +124,8 @@ class RiccatiPasses:
         """The changes that the feedback gives. "advance" keeps them, and "predict" only looks at them."""
         form, block = self.form, StraightLine(self.constants)
         z = symbols("z", form.nz)
-        u = block.apply("u", self.gain, z, symbols("stage->feedforward", form.nu))
-        following = block.apply("next", form.transition, [*z, *u])
+        u = self.fed_back(block, "u", z, symbols("stage->feedforward", form.nu))
+        following = self._following(block, z, u)
         if function == "advance":
             block.store("stage->u_change", u)
             block.store("stage->next_change", following[: form.nx])
@@ -165,16 +136,14 @@ class RiccatiPasses:
     def feedback(self) -> str:
         """The input that is optimal without constraints, from the state `z` itself."""
         form, block = self.form, StraightLine(self.constants)
-        block.store(
-            "wanted", block.apply("u", self.gain, symbols("z", form.nz), symbols("stage->feedforward", form.nu))
-        )
+        block.store("wanted", self.fed_back(block, "u", symbols("z", form.nz), symbols("stage->feedforward", form.nu)))
         return block.text()
 
     def simulation(self) -> str:
         """One step under the clipped input, and each side's distance from its limit."""
         form, block = self.form, StraightLine(self.constants)
         z, u = symbols("z", form.nz), symbols("stage->u", form.nu)
-        following = block.apply("next", in_c(self.problem.dynamics), form.stacked(z, u, [0.0] * form.nz, signals=True))
+        following = self.simulated(block, z, u)
         block.store("stage->next", following)
         wanted, clipped = (form.stacked(z, inputs, following, True) for inputs in (symbols("wanted", form.nu), u))
         self.sides.placed(block, wanted, clipped)
@@ -185,6 +154,70 @@ class RiccatiPasses:
         block = StraightLine(self.constants)
         write(block)
         return block.text()
+
+    def fed_back(self, block: StraightLine, name: str, z: Vector, start: Vector | None = None) -> list[Value]:
+        """start + K z"""
+        return block.apply(name, self.gain, z, start)
+
+    def simulated(self, block: StraightLine, z: Vector, u: Vector) -> list[Value]:
+        """x_{k+1}, with the signals' part."""
+        stack = self.form.stacked(z, u, [0.0] * self.form.nz, signals=True)
+        return block.apply("next", in_c(self.problem.dynamics), stack)
+
+    def _following(self, block: StraightLine, z: Vector, u: Vector) -> list[Value]:
+        """F (z, u)"""
+        return block.apply("next", self.form.transition, [*z, *u])
+
+    def _carried_back(self, block: StraightLine, ahead: Vector) -> list[Products]:
+        """F' ahead"""
+        return [list(zip(column, ahead, strict=True)) for column in self.columns]
+
+    def _minimised(self, block: StraightLine, gradient: Vector) -> tuple[list[Value], list[Value]]:
+        """For a gradient by (z, u): that by z at the best input, and that input."""
+        nz, places = self.form.nz, triangle(self.form.nu)
+        factor = dict(zip(places, symbols("stage->factor", len(places)), strict=True))
+        behind = block.apply("behind", transposed(self.gain, nz), gradient[nz:], gradient[:nz])
+        return behind, solved(block, "correction", factor, gradient[nz:])
+
+    def _drift(self, block: StraightLine) -> list[Value]:
+        """The signals' part of x_{k+1}."""
+        form = self.form
+        zeros = form.stacked([0.0] * form.nz, [0.0] * form.nu, [0.0] * form.nz, signals=True)
+        return block.apply("drift", in_c(self.problem.dynamics), zeros)
+
+    def _add_stage(self, block: StraightLine, drift: Vector, to_go: Quadratic, on_step: Quadratic) -> None:
+        """The stage's cost and rows: to `to_go` what depends on the next state alone, and the rest to `on_step`."""
+        form, nz = self.form, self.form.nz
+        stack = form.iterate
+
+        block.label("Replace each row by a weight and a slope.")
+        models = list(zip(form.rows, self.sides.linearised(block, stack), strict=True))
+
+        block.label("Add what depends on the next state alone to the cost to go.")
+        self._add_tracking(block, stack, drift, to_go, on_step)
+        self._add_squares(block, "effort", self.problem.effort, stack, on_step)
+        for i in self.problem.flat_inputs:
+            first, later = (block.expression(proximal_weights(self.problem, start)[i]) for start in (True, False))
+            proximal = block.define(f"proximal_{i}", f"(barrier == 0) ? {first} : {later}")
+            on_step.hessian[nz + i, nz + i].append((proximal, 1.0))
+        linear = in_c(self.problem.linear_cost)[0]
+        ahead = self.problem.stack["next"]  # with `linear_terminal`, it may have both the next state and an input
+        parts = [
+            [x if (ahead.start <= j < ahead.stop) == own else 0.0 for j, x in enumerate(linear)]
+            for own in (True, False)
+        ]
+        terms: list[tuple[StageRow | None, Vector, tuple[Value, Value]]] = [(None, part, (0.0, 1.0)) for part in parts]
+        terms += [(row, row.entries, model) for row, model in models]
+        for number, (row, entries, (weight, factor)) in enumerate(terms):
+            on_next = form.is_on_next(entries)
+            slope = form.on_next(entries) if on_next else form.through_next(block, f"row_normal_{number}", entries)
+            (to_go if on_next else on_step).add(slope, self._weighted(block, number, row, slope, weight), factor)
+        if self.problem.t_rel:
+            self._add_cost(block, [(block.sum("linear_cost", zip(linear, stack, strict=True)), 1.0)])
+
+    def _weighted(self, block: StraightLine, number: int, row: StageRow | None, slope: Vector, weight: Value) -> Vector:
+        """What a row's slope is multiplied by in the Hessian."""
+        return [block.sum(f"weighted_row_{number}_{i}", [(weight, entry)]) for i, entry in enumerate(slope)]
 
     def _add_tracking(
         self, block: StraightLine, stack: Vector, drift: Vector, to_go: Quadratic, on_step: Quadratic
@@ -207,7 +240,7 @@ class RiccatiPasses:
             return own.summed(block, "tracked_hessian", "tracked_gradient")
 
         terminal, stage = (partial(added, squares=squares) for squares in (problem.terminal_tracking, problem.tracking))
-        merged = Quadratic.of(len(total.gradient), block.either("tracked", _LAST_STEP, terminal, stage))
+        merged = Quadratic.of(len(total.gradient), block.either("tracked", LAST_STEP, terminal, stage))
         total.hessian.update(merged.hessian)
         total.gradient[:] = merged.gradient
 
@@ -236,9 +269,7 @@ class RiccatiPasses:
     def _free(self, block: StraightLine, hessian: Matrix, gradient: Vector) -> Vector:
         """H_uu = L D L', which is stored with 1 / D on its diagonal. Rounding can make a pivot negative."""
         nz, nu = self.form.nz, self.form.nu
-        repeated = {
-            i: self.form.nx + self.form.memory.index((i, 0)) for i in self.problem.variables if i in self.problem.rated
-        }
+        repeated = self.form.repeated
         later: Value = block.define("is_later", "(k > 0) ? 1.0f : 0.0f") if repeated else 0.0
         first = block.sum("is_first", [(1.0, 1.0), (-later, 1.0)])
         if repeated:
@@ -258,10 +289,10 @@ class RiccatiPasses:
             else:
                 factor[i, j] = block.sum(f"L_{i}_{j}", [(scaled[i, j], factor[j, j])])
         block.store("stage->factor", list(factor.values()))
-        feedforward = _solved(block, "feedforward", factor, gradient[nz:])
+        feedforward = solved(block, "feedforward", factor, gradient[nz:])
         block.store("stage->feedforward", feedforward)
         for j in range(nz):
-            gain = _solved(block, f"K_{j}", factor, hessian[j][nz:])
+            gain = solved(block, f"K_{j}", factor, hessian[j][nz:])
             for i, value in enumerate(gain):
                 whole = block.sum(f"whole_K_{i}_{j}", [(value, 1.0), (later, float(repeated.get(i) == j))])
                 block.line(f"stage->gain[{i * nz + j}] = {block.expression(whole)};")
@@ -325,7 +356,7 @@ def _copied(block: StraightLine, number: int, value: Value) -> Value:
     return block.define(f"passed_on_{number}", block.expression(value)) if is_stored else value
 
 
-def _solved(block: StraightLine, name: str, factor: dict[tuple[int, int], Value], right: Vector) -> list[Value]:
+def solved(block: StraightLine, name: str, factor: dict[tuple[int, int], Value], right: Vector) -> list[Value]:
     """-(L D L')^-1 right"""
     forward: list[Value] = []
     for i, entry in enumerate(right):

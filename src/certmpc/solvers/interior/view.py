@@ -14,7 +14,7 @@ from certmpc.model.problem import Problem
 from certmpc.solvers.aims import RowEntry, VaryingLimit, aimed_limits, row_scales, varying_limits
 from certmpc.solvers.condensing import input_origins
 from certmpc.solvers.interior.form import StageForm
-from certmpc.solvers.interior.riccati import RiccatiPasses
+from certmpc.solvers.interior.looped import LoopedView, looped_view, passes_for
 from certmpc.solvers.interior.sides import Sides
 
 _FEW_PRODUCTS = 1000  # in all passes of a stage, up to which a second copy of the factorisation is little ROM
@@ -36,7 +36,7 @@ class InteriorView:
     """A backup `starts_far` from the solution. A `tunable` method reads the tightening from the probe.
 
     A `learned` one has the start and the iteration of `learned.py`, in place of Mehrotra's. If it `yields`, its hard
-    rows on the states can give way, so that it has an answer where no plan is feasible.
+    rows on the states can give way, so that it has an answer where no plan is feasible. A large stage is `looped`.
     """
 
     n_z: int
@@ -80,6 +80,7 @@ class InteriorView:
     yields: bool = False
     specialises: bool = False
     floor: float = _FLOOR
+    looped: LoopedView | None = None
 
 
 def stage_body(problem: Problem, statements: str) -> Body:
@@ -105,7 +106,7 @@ def method_view(
     """The method alone. `problem` is the checker's, or that with other penalties; `inward` (m,) tightens its rows."""
     form, names = StageForm(problem, left_out), StepNames(problem)
     passes, origins, body = (
-        RiccatiPasses(form, Sides(form, yields), guards_pivots=learned),
+        passes_for(form, Sides(form, yields), guards_pivots=learned),
         names.origin("u"),
         partial(stage_body, problem),
     )
@@ -139,6 +140,7 @@ def method_view(
         advance=body(passes.rollout("advance")),
         multipliers=passes.by_sides(passes.sides.handed_over),
         constants=list(passes.constants.values) or [0.0],
+        looped=looped_view(passes),
         learned=learned,
         yields=yields,
         specialises=learned and passes.constants.products <= _FEW_PRODUCTS,
@@ -155,7 +157,7 @@ def method_view(
 def iteration_size(problem: Problem, left_out: Collection[int] = ()) -> tuple[int, int, int]:
     """For one stage: the products that an iteration takes, the complementary pairs, and the floats in RAM."""
     form = StageForm(problem, left_out)
-    passes, pairs = RiccatiPasses(form), side_counts(form)[1]
+    passes, pairs = passes_for(form), side_counts(form)[1]
     for body in (
         passes.factorisation,
         passes.correction,

@@ -5,9 +5,11 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from certmpc.codegen.straight_line import StraightLine, Symbol, Value, Vector, symbols, transposed
+from certmpc.ctext.render import render
 from certmpc.model.problem import Problem
 from certmpc.model.stage import Squares
 from certmpc.solvers.interior.form import StageForm, StageRow, in_c
+from certmpc.solvers.interior.looped import looped_view, passes_for
 from certmpc.solvers.interior.riccati import RiccatiPasses
 from certmpc.solvers.interior.sides import Sides
 from certmpc.solvers.interior.view import Body, stage_body
@@ -15,6 +17,8 @@ from certmpc.solvers.interior.view import Body, stage_body
 
 @dataclass(frozen=True)
 class LaneBodies:
+    """`shared` has the functions that the passes of a large stage call."""
+
     factorisation: Body
     feedback: str
     simulation: Body
@@ -23,6 +27,7 @@ class LaneBodies:
     response: Body
     costates: Body
     constants: list[float]
+    shared: str
 
 
 class _RowArrays(Sides):
@@ -52,7 +57,7 @@ class _RowArrays(Sides):
 
 def lane_bodies(problem: Problem, left_out: Collection[int]) -> LaneBodies:
     form = StageForm(problem, left_out, every_input=True)
-    passes = RiccatiPasses(form, _RowArrays(form))
+    passes = passes_for(form, _RowArrays(form))
 
     def in_lanes(text: str) -> str:
         return re.sub(r"\bfloat\b", "lanes", text).replace(f"{problem.name}_abs(", "size_of(")
@@ -61,8 +66,11 @@ def lane_bodies(problem: Problem, left_out: Collection[int]) -> LaneBodies:
         names = "const int move = move_at(k);\n" * declares_move + stage_body(problem, statements).names
         return Body(in_lanes(names), in_lanes(statements))
 
+    factorisation = body(passes.factorisation())
+    looped = looped_view(passes)
+    shared = in_lanes(render("solvers/interior/looped.c", problem.name, looped=looped)) if looped else ""
     return LaneBodies(
-        factorisation=body(passes.factorisation()),
+        factorisation=factorisation,
         feedback=in_lanes(passes.feedback()),
         simulation=body(passes.simulation(), declares_move=False),
         correction=body(passes.correction()),
@@ -70,6 +78,7 @@ def lane_bodies(problem: Problem, left_out: Collection[int]) -> LaneBodies:
         response=body(_response(passes)),
         costates=body(_costates(passes)),
         constants=list(passes.constants.values) or [0.0],
+        shared=re.sub(r"lanes (?=\*constants|transition_constants)", "double ", shared),
     )
 
 
