@@ -8,7 +8,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.backup.lqr import GridAxis, grid_axes
 from certmpc.backup.lqr.gains import gain_columns, lqr_gains
-from certmpc.checker.printing import StepNames
+from certmpc.checker.printing import StepNames, unrolls_steps
 from certmpc.checker.sources import Checker
 from certmpc.codegen.straight_line import Constants, StraightLine, Symbol, Value, Vector, symbols
 from certmpc.ctext.syntax import among, comment, literal, plus
@@ -39,6 +39,7 @@ class RollOutView:
     axes: list[GridAxis]
     sizes: list[float]
     keeps_rows: bool
+    unrolls_steps: bool
     step: Body
     constants: list[float]
     t_max: float
@@ -90,6 +91,7 @@ def _roll_out_view(checker: Checker) -> RollOutView:
         axes=grid_axes(problem, gains),
         sizes=[size if 0 < size < math.inf else 1.0 for size in sizes],
         keeps_rows="keep_row(" in step.statements,
+        unrolls_steps=unrolls_steps(problem, checker.passes),
         step=step,
         constants=list(constants.values) or [0.0],
         t_max=problem.t_max,

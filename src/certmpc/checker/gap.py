@@ -13,7 +13,7 @@ from certmpc.checker.limits import InputCheck, InputLimits, signed_multiplier
 from certmpc.checker.margins import SAFETY, Margins
 from certmpc.checker.metric import Metric
 from certmpc.checker.passes import MULTIPLIERS, Passes
-from certmpc.checker.printing import PassCode, StepNames, at_last_step, pass_code
+from certmpc.checker.printing import PassCode, StepNames, at_last_step, pass_code, unrolls_steps
 from certmpc.checker.rest import Comparison, tests_at_rest
 from certmpc.ctext.statements import Statement, arrays_read
 from certmpc.ctext.syntax import among, at_least, at_most, literal, plus, wrapped
@@ -148,6 +148,7 @@ class GapView:
     code: PassCode
     first_state: str
     input_origin: Array | None
+    unrolls_steps: bool
     by_blocks: bool
     move: str
     limits_entry: str | None
@@ -207,6 +208,7 @@ def gap_view(
         code=pass_code(names, passes, forward_also=measured & {"u", "delayed", "w", "ref"}),
         first_state=names.first_state(),
         input_origin=names.origin("u") if centred else None,
+        unrolls_steps=unrolls_steps(problem, passes),
         by_blocks=limits.blocked,
         move=names.move("k"),
         limits_entry=("move" if limits.previewed else "0") if problem.varying_limits else None,

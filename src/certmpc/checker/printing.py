@@ -15,6 +15,8 @@ from certmpc.ctext.syntax import plus
 from certmpc.model.problem import Problem
 
 _LOCAL = ("error", "weighted_error", "costate", "effort", "weighted_effort", "linear_cost")
+_UNROLLED_TERMS = 400  # over the whole horizon: a few kilobytes of code
+_TERMS_A_ROW = 8  # its tests take about as much code as so many terms
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,12 @@ def pass_code(
     backward += [at_last_step(assignments(passes.terminal), assignments(passes.stage)), assignments(passes.adjoint)]
     pieces = start, forward_names, [assignments(passes.advance)], backward_names, backward
     return PassCode(*("\n".join(filter(None, lines)) for lines in pieces))
+
+
+def unrolls_steps(problem: Problem, passes: Passes) -> bool:
+    """Whether a loop over the steps is short enough to unroll. The compiler then settles each test on k."""
+    terms = sum(len(statement.terms) for statement in passes.advance + passes.stage + passes.adjoint)
+    return problem.horizon * terms + _TERMS_A_ROW * len(problem.rows) <= _UNROLLED_TERMS
 
 
 def at_last_step(terminal: str, stage: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.errors import CertmpcError
 from certmpc.model.problem import Problem
+from certmpc.model.qp import condense
 from certmpc.policy.protocol import Examples
 from certmpc.policy.structure import Structure
 
@@ -45,7 +46,7 @@ def raw_structure(examples: Examples, plan: str, dual: str, predicted: Array | N
     predicted = active.any(axis=0) if predicted is None else predicted
     means = np.abs(multipliers).sum(axis=0) / np.maximum(active.sum(axis=0), 1)
     scales = tuple(float(f"{x:.3g}") or 1.0 for x in means[predicted])
-    independent = problem.n_free + int(np.count_nonzero(problem.rows.quadratic))
+    independent = _rank_of_limits(problem) + int(np.count_nonzero(problem.rows.quadratic))
     working = min(independent + 1, int(active.sum(axis=1).max()) + _SPARE_ROWS)
     columns = tuple(range(len(problem.columns)))
     return Structure(plan, dual, False, columns, (), tuple(np.flatnonzero(predicted).tolist()), scales, working)
@@ -86,6 +87,16 @@ def ideal_dual(examples: Examples, structure: Structure) -> Array:
     """The outputs that `predicted_multiplier` turns into the exact multipliers."""
     multipliers = examples.solutions.multipliers[:, list(structure.priced_rows)]
     return np.asarray(multipliers / np.array(structure.price_scales) + np.sign(multipliers))
+
+
+def _rank_of_limits(problem: Problem) -> int:
+    """The most hard rows that can be independent."""
+    limited = problem.rows.limited
+    if problem.scheduled or limited[: problem.n_free].all() or not limited.any():
+        return min(problem.n_free, int(limited.sum()))
+    normals = condense(problem, problem.ranges.mean(axis=0)[None]).normals[0, limited]
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(normals / np.where(lengths > 0, lengths, 1.0)))
 
 
 def _telling_coefficients(problem: Problem, points: Array) -> tuple[int, ...]:

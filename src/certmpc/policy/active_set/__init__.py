@@ -8,12 +8,12 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.ctext.render import render
 from certmpc.model.problem import Problem
-from certmpc.policy.active_set.view import active_set_view
+from certmpc.policy.active_set.view import active_set_view, solver_rows
 from certmpc.policy.cost import CostModel, PolicyCost
 from certmpc.policy.dense import DensePolicy
 from certmpc.policy.features import condensed_structure, ideal_dual, raw_structure
 from certmpc.policy.protocol import Examples, Tuning
-from certmpc.policy.screening import kept_rows, never_binding
+from certmpc.policy.screening import never_binding
 from certmpc.policy.structure import Structure
 from certmpc.solvers.condensing import condensing_sources
 
@@ -40,7 +40,7 @@ class ActiveSet(DensePolicy):
     def estimate(self, examples: Examples, model: CostModel) -> PolicyCost:
         """With a network, a step costs about as much as adding each row of a full working set."""
         problem, structure = examples.problem, self.structure(examples, "auto")
-        n, rows, held = problem.n_free, len(kept_rows(problem, structure.left_out)), structure.working_rows
+        n, rows, held = problem.n_free, len(solver_rows(problem, structure)), structure.working_rows
         instructions = held * self.refinement_cost(problem, structure, model)
         tables, variables = rows * rows, held * held
         if problem.scheduled:
@@ -64,7 +64,7 @@ class ActiveSet(DensePolicy):
         return 0, most[self.name] * max(problem.n_free, structure.working_rows)
 
     def refinement_cost(self, problem: Problem, structure: Structure, model: CostModel) -> float:
-        held, rows = structure.working_rows, len(kept_rows(problem, structure.left_out))
+        held, rows = structure.working_rows, len(solver_rows(problem, structure))
         return (held * rows + 3 * held**2) * model.multiply_add + rows * model.row
 
     def ideal_outputs(self, examples: Examples, structure: Structure) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from certmpc.model.problem import Problem
 from certmpc.policy.features import Factoring, Features, features_view
 from certmpc.policy.protocol import Tuning
 from certmpc.policy.screening import kept_rows
+from certmpc.policy.structure import Structure
 from certmpc.solvers.aims import RowEntry, VaryingLimit, aimed_limits, typical_coupling, varying_limits
 from certmpc.solvers.condensing import (
     input_origins,
@@ -26,6 +27,8 @@ _DEPENDENCE = 2e-6  # a pivot this small beside its diagonal entry is rounding n
 _NEGLIGIBLE = 1e-6  # of a weighted violation
 _USUAL_WORTH = 64.0  # of a multiplier over its weight, in t_max: the middle of the ranks by which guesses are sorted
 _UNMOVED = 1e-40  # the coupling of a row that no input moves
+_FEW_ROWS = 4  # with a limit: so many are sorted by comparing each pair
+_UNROLLED_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,13 @@ class ActiveSetView:
 
     The limits are copied to RAM if they are `tunable` or some are `varying`. `normals_parameter` and
     `normals_argument` pass the normals between the functions of a scheduled problem with constraints.
-    Unless the method has every row, all is about those that are `kept`.
+    Unless the method has every row, all is about those that are `kept`. `limited` numbers those of them that have
+    a limit. If it `has_few_rows`, the loops over them are unrolled.
     """
 
     kept: Array | None
+    limited: Array
+    has_few_rows: bool
     capacity: int
     tile: int
     tiles: int
@@ -67,14 +73,25 @@ class ActiveSetView:
     negligible: float = _NEGLIGIBLE
 
 
+def solver_rows(problem: Problem, structure: Structure) -> Array:
+    """The numbers of the rows that the method has. Its tables lack a constraint at the steps where it does not hold."""
+    kept = kept_rows(problem, structure.left_out)
+    if problem.scheduled:
+        return kept
+    return np.asarray(kept[(kept < problem.n_input_rows) | problem.rows.limited[kept]])
+
+
 def active_set_view(tuning: Tuning) -> ActiveSetView:
     problem, rows = tuning.checker.problem, tuning.checker.problem.rows
-    kept = kept_rows(problem, tuning.structure.left_out)
+    kept = solver_rows(problem, tuning.structure)
+    limited = np.flatnonzero(rows.limited[kept])
     tile, tiles = tiling(len(kept))
     features = features_view(problem, tuning.structure)
     passes_normals, origins = problem.scheduled and bool(problem.constraints), problem.origin[problem.stack["u"]]
     return ActiveSetView(
-        kept=kept if tuning.structure.left_out else None,
+        kept=kept if len(kept) < len(rows) else None,
+        limited=limited,
+        has_few_rows=0 < len(limited) <= _FEW_ROWS and len(kept) <= _UNROLLED_ROWS,
         capacity=tuning.structure.working_rows,
         tile=tile,
         tiles=tiles,
