@@ -17,6 +17,7 @@ class Structure:
     The dual network has an output for each of the `priced_rows`, in units of `price_scales`.
     At most `working_rows` rows are active at once. Constraints on states are tightened by `tightening`
     times the checker's typical margin. `centring` scales the first complementarity of an interior-point method.
+    An active-set method that `corrects_rounding` ends with a step of iterative refinement.
 
     A solver that is learned for its problem has its numbers in `table`, and its network sees the `seen_slots`.
     It lacks the kinds of row that are `left_out`, each named by its first row. The checker has them all.
@@ -36,6 +37,7 @@ class Structure:
     table: tuple[float, ...] = ()
     seen_slots: tuple[int, ...] = ()
     left_out: tuple[int, ...] = ()
+    corrects_rounding: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "plan", policy_name(self.plan))

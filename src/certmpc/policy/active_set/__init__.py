@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from certmpc.algebra.enclosure import UNIT_ROUNDOFF
 from certmpc.arrays import Array
 from certmpc.ctext.render import render
 from certmpc.model.problem import Problem
-from certmpc.policy.active_set.view import active_set_view, solver_rows
+from certmpc.policy.active_set.view import active_set_view, coupling_of, solver_rows
 from certmpc.policy.cost import CostModel, PolicyCost
 from certmpc.policy.dense import DensePolicy
-from certmpc.policy.features import condensed_structure, ideal_dual, raw_structure
+from certmpc.policy.features import PROBE_POINTS, condensed_structure, ideal_dual, raw_structure
 from certmpc.policy.protocol import Examples, Tuning
 from certmpc.policy.screening import never_binding
 from certmpc.policy.structure import Structure
@@ -20,6 +21,8 @@ from certmpc.solvers.condensing import condensing_sources
 _USUAL_WIDTH = 24  # of the network
 _LARGE_TABLE = 32_000  # bytes
 _CODE_BYTES = 10_000
+_ROUNDING_SHARE = 0.1  # of the allowance
+_WORST_POINTS = 0.9  # the quantile that decides
 
 
 class ActiveSet(DensePolicy):
@@ -39,7 +42,7 @@ class ActiveSet(DensePolicy):
 
     def estimate(self, examples: Examples, model: CostModel) -> PolicyCost:
         """With a network, a step costs about as much as adding each row of a full working set."""
-        problem, structure = examples.problem, self.structure(examples, "auto")
+        problem, structure = examples.problem, self._sized(examples)
         n, rows, held = problem.n_free, len(solver_rows(problem, structure)), structure.working_rows
         instructions = held * self.refinement_cost(problem, structure, model)
         tables, variables = rows * rows, held * held
@@ -52,6 +55,9 @@ class ActiveSet(DensePolicy):
         return PolicyCost(instructions, _CODE_BYTES + 4 * tables, 4 * variables)
 
     def structure(self, examples: Examples, dual: str) -> Structure:
+        return replace(self._sized(examples), corrects_rounding=_rounds_badly(examples))
+
+    def _sized(self, examples: Examples) -> Structure:
         """The networks see the unconstrained plan, or the parameters if those are fewer."""
         raw, condensed = (choose(examples, self.name, "network") for choose in (raw_structure, condensed_structure))
         fewer = raw.n_features(examples.problem) <= condensed.n_features(examples.problem)
@@ -82,6 +88,15 @@ def _left_out(examples: Examples) -> tuple[int, ...]:
     if problem.scheduled or 4 * len(problem.rows) ** 2 <= _LARGE_TABLE:
         return ()
     return tuple(first for first in never_binding(examples) if first >= problem.n_input_rows)
+
+
+def _rounds_badly(examples: Examples) -> bool:
+    """Whether multiplier x the rounding of its row's value can add up to a large part of the allowance."""
+    problem, solutions = examples.problem, examples.solutions[:PROBE_POINTS]
+    sizes = np.abs(solutions.multipliers)
+    loss = UNIT_ROUNDOFF * np.sum((sizes @ np.abs(coupling_of(problem))) * sizes, axis=1)
+    allowed = np.minimum(problem.t_max + problem.t_rel * np.maximum(solutions.cost, 0.0), problem.t_cap)
+    return bool(np.quantile(loss / allowed, _WORST_POINTS) > _ROUNDING_SHARE)
 
 
 POLICY = ActiveSet()

@@ -44,6 +44,7 @@ class ActiveSetView:
     kept: Array | None
     limited: Array
     has_few_rows: bool
+    corrects_rounding: bool
     capacity: int
     tile: int
     tiles: int
@@ -92,6 +93,7 @@ def active_set_view(tuning: Tuning) -> ActiveSetView:
         kept=kept if len(kept) < len(rows) else None,
         limited=limited,
         has_few_rows=0 < len(limited) <= _FEW_ROWS and len(kept) <= _UNROLLED_ROWS,
+        corrects_rounding=tuning.structure.corrects_rounding,
         capacity=tuning.structure.working_rows,
         tile=tile,
         tiles=tiles,
@@ -105,7 +107,7 @@ def active_set_view(tuning: Tuning) -> ActiveSetView:
         varying=varying_limits(problem, np.zeros(len(rows))),
         limits_entry="move" if tuning.checker.limits.previewed else "0",
         copies_limits=tuning.tunable or bool(problem.varying_limits),
-        coupling=None if problem.scheduled else _coupling(problem)[np.ix_(kept, kept)],
+        coupling=None if problem.scheduled else coupling_of(problem)[np.ix_(kept, kept)],
         couples_on_demand=problem.scheduled and len(rows) > problem.n_free,
         normals_parameter="const float *normals, " * passes_normals,
         normals_argument="normals, " * passes_normals,
@@ -148,7 +150,8 @@ def _rows(tuning: Tuning) -> list[RowEntry]:
     return entries
 
 
-def _coupling(problem: Problem) -> Array:
+def coupling_of(problem: Problem) -> Array:
+    """(m, m): how far a unit of each row's multiplier moves each row. If that is scheduled, at one point."""
     qp = typical_qp(problem)
     return np.asarray(qp.normals[0] @ solved(problem, qp.hessian[0], qp.normals[0].T))
 

@@ -22,7 +22,8 @@ class StageRow:
     """A row of each step. `number` is its place among all rows in C, and `numbers` (T,) the same at each step.
 
     `first_side` is the place of its sides in a stage. `signs` has 1 for an upper limit and -1 for a lower one.
-    `constraint` is None for an input's own row.
+    `constraint` is None for an input's own row. `place` counts the rows before it in a stage, or among the terminal
+    ones, and `hard_place` the hard constraints among those.
     """
 
     label: str
@@ -32,6 +33,17 @@ class StageRow:
     first_side: int
     constraint: Constraint | None
     numbers: Array
+    place: int = 0
+    hard_place: int = 0
+
+    @property
+    def owner(self) -> str:
+        """In C, what goes before the names of its arrays."""
+        return "work->terminal." if self.constraint and self.constraint.terminal else "stage->"
+
+    @property
+    def is_hard_constraint(self) -> bool:
+        return self.constraint is not None and not self.constraint.soft
 
     @property
     def rows(self) -> Array:
@@ -156,7 +168,9 @@ class StageForm:
         earlier = self.terminal_rows if rows is self.terminal_rows else self.input_rows + self.path_rows
         signs = (1,) * has_upper + (-1,) * has_lower
         if signs and row.rows[0] not in self._left_out:
-            rows.append(replace(row, signs=signs, first_side=earlier[-1].end if earlier else 0))
+            first = earlier[-1].end if earlier else 0
+            hard = sum(other.is_hard_constraint for other in earlier)
+            rows.append(replace(row, signs=signs, first_side=first, place=len(earlier), hard_place=hard))
 
 
 def in_c(matrix: LinearMap) -> Matrix:

@@ -127,7 +127,7 @@ class RiccatiPasses:
         u = self.fed_back(block, "u", z, symbols("stage->feedforward", form.nu))
         following = self._following(block, z, u)
         if function == "advance":
-            block.store("stage->u_change", u)
+            block.store("stage->feedforward", u)
             block.store("stage->next_change", following[: form.nx])
         self.sides.stepped(block, function, form.stacked(z, u, following, signals=False))
         block.carry("z", following)

@@ -61,6 +61,8 @@ class Sides:
                 bound = f"limits_{name}.upper" if sign > 0 else f"-limits_{name}.lower"
                 outward = block.expression(value if sign > 0 else -value)
                 block.line(f"place({self._side(row, side)}, {bound}, {outward}, limits_{name}.scale, &found);")
+            if self.yields and row.is_hard_constraint:
+                block.line(f"{row.owner}give[{row.hard_place}] = 0.0f; /* as in training */")
             return []
 
         self._grouped(block, "place", None, place, 0)
@@ -107,20 +109,19 @@ class Sides:
         return values
 
     def _side(self, row: StageRow, side: int) -> str:
-        owner = "work->terminal" if row.constraint and row.constraint.terminal else "stage->sides"
-        return f"&{owner}[{row.first_side + side * row.pairs_a_side}]"
+        return f"&{row.owner}sides[{row.first_side + side * row.pairs_a_side}]"
 
     def _calls(
         self, block: StraightLine, row: StageRow, function: str, value: Value | None = None
     ) -> Iterator[tuple[int, str]]:
         """Each side's call, without its last argument. The side sees `value` as positive outward."""
-        constraint, kind, weights = row.constraint, "hard", list[float]()
+        constraint, kind, weights = row.constraint, "hard", list[Value]()
         if constraint and constraint.linear:
             kind, weights = "linear", [constraint.linear, 2 * constraint.quadratic]
         elif constraint and constraint.quadratic:
             kind, weights = "quadratic", [0.5 / constraint.quadratic]
         elif constraint and self.yields:
-            kind = "yielding"
+            kind, weights = "yielding", [Symbol(f"{row.owner}give[{row.hard_place}]")]
         for side, sign in enumerate(row.signs):
             outward = [] if value is None else [value if sign > 0 else -value]
             arguments = [self._side(row, side), *map(block.expression, [*outward, *weights])]

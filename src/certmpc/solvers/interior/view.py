@@ -13,7 +13,7 @@ from certmpc.ctext.syntax import at_least, at_most, literal, plus
 from certmpc.model.problem import Problem
 from certmpc.solvers.aims import RowEntry, VaryingLimit, aimed_limits, row_scales, varying_limits
 from certmpc.solvers.condensing import input_origins
-from certmpc.solvers.interior.form import StageForm
+from certmpc.solvers.interior.form import StageForm, StageRow
 from certmpc.solvers.interior.looped import LoopedView, looped_view, passes_for
 from certmpc.solvers.interior.sides import Sides
 
@@ -43,6 +43,11 @@ class InteriorView:
     n_sides: int
     n_input_sides: int
     n_terminal_sides: int
+    input_rows: list[StageRow]
+    path_rows: list[StageRow]
+    terminal_rows: list[StageRow]
+    row_of_side: list[int]
+    has_every_row: bool
     n_pairs: float
     trajectory: dict[str, int]
     rows: list[RowEntry]
@@ -116,6 +121,11 @@ def method_view(
         n_sides=n_sides,
         n_input_sides=n_input_sides,
         n_terminal_sides=n_terminal_sides,
+        input_rows=form.input_rows,
+        path_rows=form.path_rows,
+        terminal_rows=form.terminal_rows,
+        row_of_side=[row.place for row in form.rows for _ in range(row.first_side, row.end)],
+        has_every_row=sum(len(row.rows) for row in form.rows) == len(problem.rows),
         n_pairs=float(problem.n_moves * n_input_sides + problem.horizon * (n_sides - n_input_sides) + n_terminal_sides),
         trajectory={"u": form.nu, "next": form.nx},
         rows=_rows(checker.problem, inward),
@@ -165,7 +175,7 @@ def iteration_size(problem: Problem, left_out: Collection[int] = ()) -> tuple[in
         partial(passes.rollout, "advance"),
     ):
         body()
-    return passes.constants.products, pairs, 6 * pairs + form.nu * (form.nz + form.nu + 3) + 2 * form.nx
+    return passes.constants.products, pairs, 5 * pairs + form.nu * (form.nz + form.nu + 2) + 2 * form.nx
 
 
 def side_counts(form: StageForm) -> tuple[int, int, int]:
