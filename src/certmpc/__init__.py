@@ -1,6 +1,6 @@
 """Compile a linear parameter-varying MPC into C that certifies each input by its duality gap.
 
-The names below are the Python API; docs/python.md describes them, and says what else is public.
+The names below are the Python API; docs/api.md says which of their members are public.
 """
 
 from importlib import import_module

@@ -57,11 +57,15 @@ _VECTORS = 40
 
 
 def build_draft(problem_file: str | os.PathLike[str], folder: str | os.PathLike[str]) -> Bundle:
-    """Make a draft bundle in `folder`, which must be new, empty or an earlier draft.
+    """Make a draft `Bundle`, which can be replayed, simulated and exported. The gate refuses it.
 
-    It can be replayed, simulated and exported. The gate refuses it.
+    Args:
+        problem_file: FILE.scenarios.yaml is read too, if it lies beside that.
+        folder: It must be new, empty or an earlier draft.
 
-        bundle = build_draft("cart.yaml", "cart_draft")
+    Example:
+        >>> certmpc.build_draft("cart.yaml", "cart_draft").is_draft
+        True
     """
     file = Path(problem_file)
     problem, beside = load_problem(file), file.with_suffix(".scenarios.yaml")

@@ -7,13 +7,29 @@ _FULL_WORDS = ("No space left", "quota exceeded", "not enough space", "NoSpaceLe
 
 
 class CertmpcError(Exception):
-    """The work could not be done, for a reason that the message names."""
+    """The work could not be done, for a reason that the message names.
+
+    Example:
+        >>> try:
+        ...     certmpc.load_bundle("nowhere")
+        ... except certmpc.CertmpcError as error:
+        ...     print(error)
+        nowhere: not a bundle: there is no such folder
+    """
 
     exit_code = 1
 
 
 class InputError(CertmpcError, ValueError):
-    """A file or an argument is wrong. The message names the file, the key or row, and the cause."""
+    """A file or an argument is wrong. The message names the file, the key or row, and the cause.
+
+    Example:
+        >>> try:
+        ...     design.replace(horizn=5)
+        ... except certmpc.InputError as error:
+        ...     print(error)
+        horizn: unknown key; did you mean 'horizon'?
+    """
 
     exit_code = 2
 

@@ -34,7 +34,12 @@ class Samples:
 
 @dataclass(frozen=True)
 class Params:
-    """params.yaml, which explains each field."""
+    """A project's params.yaml, which explains each field. Each key of that file is an attribute.
+
+    Example:
+        >>> certmpc.Params(epsilon=0.01).epsilon
+        0.01
+    """
 
     problem: str = MISSING
     policy: str = MISSING

@@ -47,10 +47,18 @@ class Choice:
 
 
 def choose_accuracy(problem: Problem, file: object = None) -> Problem:
-    """The problem with a `t_max`, a `t_rel` and tolerances. One whose file has a `t_max` is returned as it is.
+    """The problem with a `t_max`, a `t_rel` and tolerances, which depend on its file alone. It takes a few seconds.
 
-    The numbers depend on the file alone. The result's own file states them, so `save` keeps them. It takes a few
-    seconds. Raises InputError, which names `file`, if no plan can be certified.
+    Args:
+        problem: One whose file has a `t_max` is returned as it is. Otherwise the result's own file states the numbers.
+        file: What an error calls the problem. The default is its name.
+
+    Raises:
+        InputError: If no plan can be certified.
+
+    Example:
+        >>> certmpc.choose_accuracy(problem).has_t_max
+        True
     """
     if problem.has_t_max:
         return problem

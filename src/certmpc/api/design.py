@@ -28,7 +28,18 @@ from certmpc.release.bundle import Bundle
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """What `certmpc check` finds. `feasible` is a share of the sampled points."""
+    """What `certmpc check` finds. It prints as that command does.
+
+    Attributes:
+        text: The command's output.
+        feasible: The share of the sampled points that have a feasible plan.
+        suggested_t_max: A `t_max` that suits the problem, or None.
+        warnings: One sentence for each.
+
+    Example:
+        >>> found.feasible
+        1.0
+    """
 
     text: str
     feasible: float
@@ -40,10 +51,27 @@ class Check:
 
 
 class Design:
-    """An MPC, with the keys of the problem file as arguments, and optionally the scenario file's.
+    """An MPC problem, stated in Python. It never changes: `replace` makes another.
 
-    A `plant` gives the model and the outputs. Raises InputError, with the key and the cause. A design never changes:
-    `replace` makes another.
+    Args:
+        plant: A model of python-control or SciPy, or a tuple (A, B), (A, B, C) or (A, B, C, D). It gives the
+            matrices of `dynamics`, and the outputs.
+        keys: Those of the problem file, and optionally the scenario file's `scenarios` and `plants`. A matrix file,
+            as in "plant.mat:A", is read from the working folder.
+
+    Attributes:
+        problem: The `Problem`.
+
+    Raises:
+        InputError: With the key and the cause.
+
+    Example:
+        >>> lag = certmpc.Design(
+        ...     ([[0.9]], [[0.1]]), name="lag", dt=0.1, horizon=5, dynamics={"method": "discrete"},
+        ...     states={"x": {"range": (-1, 1)}}, inputs={"u": {"bounds": (-1, 1)}}, cost={"Q": 1, "R": 0.1},
+        ... )
+        >>> lag.problem.columns
+        ('x',)
     """
 
     problem: Problem
@@ -58,7 +86,15 @@ class Design:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Design:
-        """From a problem file, and from FILE.scenarios.yaml if that lies beside it."""
+        """Read a problem file, and FILE.scenarios.yaml if that lies beside it.
+
+        Args:
+            path: The problem file.
+
+        Example:
+            >>> certmpc.Design.load("cart.yaml").problem.horizon
+            10
+        """
         file, design = Path(path), cls.__new__(cls)
         design._folder, design._plant, design._scenarios = file.absolute().parent, None, None
         design._terms = []
@@ -71,7 +107,16 @@ class Design:
         return design
 
     def replace(self, plant: PlantLike | None = None, **changes: Any) -> Design:
-        """A changed copy. A mapping changes only the keys that it has, and None removes a key."""
+        """A changed copy.
+
+        Args:
+            plant: Another plant.
+            changes: Keys of the files. A dict changes only the keys that it has, and None removes a key.
+
+        Example:
+            >>> design.replace(horizon=20, cost={"R": 0.5}).problem.horizon
+            20
+        """
         design = copy.copy(self)
         known, terms = _known(changes)
         design._keys = merged(self._keys, known)
@@ -86,7 +131,17 @@ class Design:
         return design
 
     def check(self, epsilon: float | None = None) -> Check:
-        """Describe the problem from exact solutions. Raises InputError if t_max is out of reach at that epsilon."""
+        """Describe the problem from exact solutions, and try the checker on them.
+
+        Args:
+            epsilon: The backup rate that you allow. The default is 0.001.
+
+        Raises:
+            InputError: If `t_max` is out of reach at that rate.
+
+        Example:
+            >>> found = design.check(epsilon=0.01)
+        """
         from certmpc.advice.survey import DEFAULT_EPSILON, SHARE_OF_EPSILON, survey
 
         if epsilon is not None and not 0 < epsilon < 1:
@@ -96,12 +151,29 @@ class Design:
         return Check(found.describe(), len(found.costs) / found.points, found.suggested_t_max, tuple(found.warnings))
 
     def simulate(self, bundle: Bundle | None = None) -> Simulation:
-        """Run each scenario in closed loop under exact MPC, or under a bundle's C with exact MPC beside it."""
+        """Run each scenario in closed loop, and return the `Simulation`.
+
+        Args:
+            bundle: A `Bundle`, whose C then closes the loop, with exact MPC beside it. The default is exact MPC alone.
+
+        Example:
+            >>> step = design.replace(scenarios={"step": {"duration": 6, "signals": {"mass": 1, "position_ref": 0.5}}})
+            >>> print(step.simulate()["step"]["position"][-1].round(3))
+            0.5
+        """
         problem = choose_accuracy(self.problem) if bundle else self.problem  # the C may use the tolerances
         return run_scenarios(problem, self._stated_scenarios, bundle)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the problem file, and beside it its matrix files, FILE.scenarios.yaml and its logs, if it has those."""
+        """Write the problem file, which loads to the same numbers. `print(design)` shows its text.
+
+        Args:
+            path: The file. Matrix files, FILE.scenarios.yaml and its logs go beside it.
+
+        Example:
+            >>> design.save("copy.yaml").name
+            'copy.yaml'
+        """
         file = Path(path)
         if file.is_dir():
             raise InputError(f"{file}: it is a folder; give the file's name, such as {self.problem.name}.yaml")
@@ -113,15 +185,32 @@ class Design:
         return self.problem.save(file.parent, file.name)
 
     def draft(self, folder: str | os.PathLike[str]) -> Bundle:
-        """Make a draft bundle in `folder`, in under a minute, with no project and no training. The gate refuses it."""
+        """Make a draft `Bundle`, with no project and no training. The gate refuses it.
+
+        Args:
+            folder: It must be new, empty or an earlier draft.
+
+        Example:
+            >>> bundle = design.draft("cart_draft")  # doctest: +SKIP
+        """
         from certmpc.draft import draft_of
 
         return draft_of(self.problem, self.problem.name, self._scenarios, Path(folder))
 
     def build(self, folder: str | os.PathLike[str], *, quiet: bool = False, **settings: Unpack[Settings]) -> Bundle:
-        """Make or update the project in `folder`, run its pipeline, and return the firmware.
+        """Make or update a project, run its pipeline, and return the firmware as a `Bundle`. It needs git.
 
-        The settings are those of params.yaml, where they stay for later calls. Raises CertmpcError if a stage fails.
+        Args:
+            folder: The project. Its problem file becomes the design's, and so do its scenarios if the design has any.
+                Each file that is overwritten is first copied to `replaced/N/` there. Nothing is committed for you.
+            quiet: Whether to hide the pipeline's output.
+            settings: Keys of params.yaml, where they stay until a later call gives another value.
+
+        Raises:
+            CertmpcError: With the stage and its message, if a stage fails or the gate refuses the bundle.
+
+        Example:
+            >>> firmware = design.build("cart", target="cortex_m4f", samples={"train": 50_000})  # doctest: +SKIP
         """
         from certmpc.api.pipeline import build
 

@@ -35,7 +35,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """One scenario in closed loop. `run["x"]` is a signal's value at each of the times `run.time`."""
+    """One scenario in closed loop. It prints as its figures, and `run["x"]` is the signal x.
+
+    Attributes:
+        time: The time of each step.
+        signals: By name: the plant's states, the inputs, the outputs, the given signals, and each estimate as `x_est`.
+        estimates: By name, what the observer made of each state and unknown disturbance.
+        measurements: By name, what each sensor gave the observer, with NaN where no sample arrived.
+        cost: The sum of the stage costs, with soft penalties.
+        uncertified_steps: Under exact MPC, the steps without a feasible plan; under a bundle, without a certificate.
+        diverged: Whether the loop diverged.
+        findings: Sentences on what went wrong under exact MPC: a divergence or a runaway, steps without a plan,
+            broken limits, and signals that left their range.
+
+    Example:
+        >>> run = simulation["tracking"]
+        >>> print(abs(run["force"]).max().round(3), run.diverged)
+        4.0 False
+    """
 
     problem: Problem
     _exact: LoopTrace
@@ -100,7 +117,14 @@ class Run:
         return describe_exact(self.problem, self._exact)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """On a new figure, which a notebook shows, or on an empty one such as `plt.figure()`."""
+        """Draw the signals and the constraints, and return the matplotlib figure.
+
+        Args:
+            figure: An empty one to draw on, such as `plt.figure()` for a window. The default is a new one.
+
+        Example:
+            >>> run.plot().savefig("tracking.png")
+        """
         from certmpc.simulation.plots import draw_loop
 
         return draw_loop(self.problem, self._compiled, self._exact, figure)
@@ -127,7 +151,13 @@ class Run:
 
 
 class Simulation(Mapping[str, Run]):
-    """The runs, by the names of their scenarios. It prints as their figures, and a notebook shows their plots too."""
+    """Each scenario's `Run`, by its name. It prints as their figures, and a notebook shows their plots too.
+
+    Example:
+        >>> simulation = design.simulate()
+        >>> list(simulation)
+        ['regulation', 'tracking']
+    """
 
     def __init__(self, runs: Sequence[Run]) -> None:
         self._runs = {run.name: run for run in runs}
@@ -144,7 +174,14 @@ class Simulation(Mapping[str, Run]):
         return len(self._runs)
 
     def save_plots(self, folder: str | Path) -> list[Path]:
-        """Write SCENARIO.png for each."""
+        """Write SCENARIO.png for each run, and return the paths.
+
+        Args:
+            folder: Where they go.
+
+        Example:
+            >>> paths = simulation.save_plots("plots")
+        """
         from certmpc.simulation.plots import png
 
         paths = [Path(folder) / f"{name}.png" for name in self]

@@ -17,6 +17,13 @@ from certmpc.zig import HOST_CC, load_c
 
 
 class Status(IntEnum):
+    """What `NAME_step` and `NAME_advance` return, with the names and values that the C has.
+
+    Example:
+        >>> certmpc.Status(bundle(np.full(4, np.nan)).status[0]).name
+        'BAD_INPUT'
+    """
+
     CERTIFIED = 0
     BACKUP_GAP = 1
     BACKUP_INFEASIBLE = 2
@@ -27,7 +34,20 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Steps:
-    """status (N,) of `Status`; u (N, n_inputs); plan (N, n_plan); gap (N,), infinite where there is none."""
+    """The answers of a controller at N points.
+
+    Attributes:
+        status: (N,), of `Status`.
+        certified: (N,): where that is `CERTIFIED`.
+        u: (N, inputs): what to apply.
+        plan: (N, horizon x inputs).
+        gap: (N,), infinite where there is no bound.
+
+    Example:
+        >>> steps = bundle(points)
+        >>> print(steps.gap[0] <= problem.t_max)
+        True
+    """
 
     status: Array
     u: Array

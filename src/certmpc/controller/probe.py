@@ -31,7 +31,18 @@ class Sizes:
 
 
 class Probe:
-    """Features and outputs have one row for each point, with all of its calls side by side. It is not thread-safe."""
+    """The controller's C with its networks cut out, by which training judges them. It is not thread-safe.
+
+    Features and outputs have one row for each point, with all of its calls side by side.
+
+    Args:
+        checker: The problem's.
+        structure: The policy's.
+
+    Example:
+        >>> def gaps_without_networks(probe: certmpc.Probe, points):
+        ...     return probe(points, probe.zeros(len(points)), refinements=3, tightening=1.0).gap
+    """
 
     def __init__(self, checker: Checker, structure: Structure) -> None:
         self.checker, self.structure, self.problem = checker, structure, checker.problem

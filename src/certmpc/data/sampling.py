@@ -22,7 +22,17 @@ LOG = "log.csv"  # its name beside a copy of the problem file
 
 @dataclass(frozen=True)
 class Shares:
-    """The weights of the mixture's three parts. A closed-loop rollout has 1 to `rollout_steps` steps."""
+    """The `distribution` of params.yaml: the weights of a mixture.
+
+    Args:
+        uniform: Of points that are uniform over the ranges.
+        closed_loop: Of points that exact MPC reaches from a uniform one.
+        logged: Of rows of the project's log.
+        rollout_steps: The most steps of such a closed loop.
+
+    Example:
+        >>> shares = certmpc.Shares(uniform=0.7, closed_loop=0.3)
+    """
 
     uniform: float = 1.0
     closed_loop: float = 0.0

@@ -68,11 +68,18 @@ class Calls(Protocol):
 
 @dataclass(frozen=True)
 class BoardLog:
-    """One run of the harness: `status` (N,), `results` (N, result_floats) and `cycles` (N,).
+    """One run of the harness.
 
-    `isa` is what the harness was compiled for: `tricore`, `thumb` or `other`. `self_test` is what the
-    controller's self-test returned, and None if it was not run. `advance` has the same for the calls of
-    NAME_advance, if there were any.
+    Attributes:
+        isa: What the harness was compiled for: "tricore", "thumb" or "other".
+        status: (N,).
+        results: (N, result_floats).
+        cycles: (N,).
+        self_test: What the controller's self-test returned, and None if it was not run.
+        advance: The same for the calls of `NAME_advance`, if there were any.
+
+    Example:
+        >>> worst = log.cycles.max()  # doctest: +SKIP
     """
 
     isa: str
@@ -97,9 +104,19 @@ def write_harness(
     self_test: bool = False,
     calls: Calls | None = None,
 ) -> list[Path]:
-    """Write the harness for `points` (N, P). Its one C file is compiled with the controller's own.
+    """Write the harness, whose one C file is compiled with the controller's own, and return the paths.
 
-    With `self_test` it first calls NAME_self_test. With `calls` it goes on to NAME_advance.
+    Args:
+        folder: Where it goes.
+        name: The controller's.
+        points: (N, columns), for `NAME_step`.
+        result_floats: The floats in `NAME_result`.
+        bundle_id: A label, by which `read_log` knows the log.
+        self_test: Whether it first calls `NAME_self_test`.
+        calls: The `points` and `resets` with which it goes on to `NAME_advance`.
+
+    Example:
+        >>> paths = ecu.write_harness(Path("harness"), "cart", points, 12, "trial")
     """
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise InputError(f"the controller's name, {name!r}, is not a C identifier")
@@ -127,9 +144,19 @@ def write_harness(
 
 
 def read_log(path: Path, points: Array, result_floats: int, bundle_id: str, calls: Calls | None = None) -> BoardLog:
-    """The last run in a terminal's capture, if it is whole and of this bundle, these points and these calls.
+    """The last run in a terminal's capture, as a `BoardLog`, if it is whole and of this harness.
 
     The checksums show damage and edits. They are no signature: whoever wants to can forge a log.
+
+    Args:
+        path: The capture.
+        points: As given to `write_harness`.
+        result_floats: Likewise.
+        bundle_id: Likewise.
+        calls: Likewise.
+
+    Example:
+        >>> log = ecu.read_log(Path("board.log"), points, 12, "trial")  # doctest: +SKIP
     """
     lines = _last_run(path)
     begin = _BEGIN.match(lines[0][1])

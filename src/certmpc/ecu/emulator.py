@@ -35,11 +35,18 @@ _READ_EXECUTE = unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC
 
 @dataclass(frozen=True)
 class Execution:
-    """N calls in a row: `status` (N,), `results` (N, result_floats) and `instructions` (N,).
+    """N calls in a row.
 
-    `stack_bytes` is the most that the stack held plus, on TriCore, the most that the context-save areas
-    held: 64 bytes for each level of calls, the call of the entry included. `visits` counts, for each
-    halfword of ROM, the runs of the instruction that starts there.
+    Attributes:
+        status: (N,): what each returned.
+        results: (N, result_floats).
+        instructions: (N,).
+        stack_bytes: The most that the stack held plus, on TriCore, the most that the context-save areas held: 64 bytes
+            for each level of calls, the call of the entry included.
+        visits: For each halfword of ROM, the runs of the instruction that starts there.
+
+    Example:
+        >>> worst = execution.instructions.max()
     """
 
     status: Array
@@ -89,12 +96,18 @@ def run_image(
     limit: int = INSTRUCTION_LIMIT,
     memories: Sequence[Array | None] = (),
 ) -> Execution:
-    """Call the entry on each row of `points` (N, P), in order. Global variables persist between calls.
+    """Call the entry on each point in the emulator, and return the `Execution`. Global variables persist between calls.
 
-    A result that the entry does not write is NaN. A call of more than `limit` instructions is an error.
+    Args:
+        image: The program.
+        points: (N, columns).
+        result_floats: The floats in its result: for a controller, `u`, the plan and the gap. Unwritten ones are NaN.
+        limit: A call of more instructions is an error.
+        memories: One for each point, if the entry is `int entry(void *memory, const void *in, void *out)`. None stands
+            for what the call before has left there.
 
-    With `memories`, one for each point, the entry is `int entry(void *memory, const void *in, void *out)`.
-    None stands for what the call before has left there.
+    Example:
+        >>> execution = ecu.run_image(image, points, result_floats=12)
     """
     points = np.ascontiguousarray(points, dtype="<f4")
     if points.ndim != 2:

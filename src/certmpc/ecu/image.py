@@ -46,9 +46,16 @@ class Function:
 class Image:
     """A linked program whose entry is `int entry(const void *in, void *out)`.
 
-    `rom_bytes` is code, constants and the initial values of variables. `ram_bytes` is the variables
-    (data and bss), without the stack. `library_symbols` is what the C needed beyond its own `sources`,
-    and `compiler` the command, with flags, that compiled them.
+    Attributes:
+        rom_bytes: Code, constants and the initial values of variables.
+        ram_bytes: The variables (data and bss), without the stack.
+        sources: Its C files.
+        library_symbols: What the C needed beyond those.
+        compiler: The command, with flags, that compiled them.
+
+    Example:
+        >>> image.ram_bytes
+        0
     """
 
     isa: str
@@ -80,13 +87,33 @@ class Image:
 def build_image(
     toolchain: Toolchain, sources: Sequence[Path], entry: str, output: Path, flags: Sequence[str] = ()
 ) -> Image:
-    """Compile and link what `entry` reaches. Libraries are linked only if the C calls into them."""
+    """Compile and link what a function reaches, and return the `Image`. Libraries are linked only if the C calls them.
+
+    Args:
+        toolchain: From `find_toolchain`.
+        sources: The C files.
+        entry: The function.
+        output: The ELF file to write.
+        flags: Further ones for the compiler.
+
+    Example:
+        >>> small = certmpc.build_image(toolchain, sources, "cart_step", Path("small.elf"), flags=["-Os"])
+    """
     with image_builder(toolchain, flags) as builder:
         return builder.link(sources, entry, output)
 
 
 class ImageBuilder:
-    """Compiles each file once, for any number of images. The files must not change meanwhile."""
+    """Compiles each file once, for any number of images. The files must not change meanwhile.
+
+    Args:
+        toolchain: From `find_toolchain`.
+        flags: Further ones for the compiler.
+        folder: Where the object files go.
+
+    Example:
+        >>> builder = ecu.ImageBuilder(toolchain, [], Path.cwd())
+    """
 
     def __init__(self, toolchain: Toolchain, flags: Sequence[str], folder: Path) -> None:
         headers = _zig_libc_headers() if toolchain.isa == THUMB else []
@@ -96,6 +123,17 @@ class ImageBuilder:
         self._objects: dict[Path, Path] = {}
 
     def link(self, sources: Sequence[Path], entry: str, output: Path | None = None) -> Image:
+        """The `Image` of what a function reaches.
+
+        Args:
+            sources: The C files.
+            entry: The function.
+            output: An ELF file to write, if one is wanted.
+
+        Example:
+            >>> builder.link(sources, "cart_step").rom_bytes == image.rom_bytes
+            True
+        """
         for path in sources:
             if path not in self._objects:
                 self._objects[path] = _compile(self._compiler, path, self.folder / f"{len(self._objects)}.o")
@@ -113,12 +151,31 @@ class ImageBuilder:
 
 @contextmanager
 def image_builder(toolchain: Toolchain, flags: Sequence[str] = ()) -> Iterator[ImageBuilder]:
+    """A context with an `ImageBuilder`, whose folder is temporary.
+
+    Args:
+        toolchain: From `find_toolchain`.
+        flags: Further ones for the compiler.
+
+    Example:
+        >>> with ecu.image_builder(toolchain) as builder:
+        ...     images = [builder.link(sources, entry) for entry in ("cart_step", "cart_advance")]
+    """
     with tempfile.TemporaryDirectory(prefix="certmpc-") as name:
         yield ImageBuilder(toolchain, flags, Path(name))
 
 
 def load_image(path: Path, entry: str) -> Image:
-    """Read a file that `build_image` wrote. The result knows nothing of how it was built."""
+    """Read an `Image`, which then knows nothing of how it was built.
+
+    Args:
+        path: A file that `build_image` wrote.
+        entry: The function to call in it.
+
+    Example:
+        >>> ecu.load_image(Path("cart.elf"), "cart_step").rom_bytes == image.rom_bytes
+        True
+    """
     try:
         content = path.read_bytes()
         elf = ELFFile(io.BytesIO(content))

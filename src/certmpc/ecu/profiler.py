@@ -13,13 +13,31 @@ from certmpc.ecu.image import Image
 
 @dataclass(frozen=True)
 class Profile:
-    """Mean instructions a call, costliest first, by function (after inlining) and by `file:line`."""
+    """Mean instructions a call, costliest first.
+
+    Attributes:
+        functions: By function, after inlining.
+        lines: By `file:line`.
+
+    Example:
+        >>> costliest = next(iter(report.functions))
+    """
 
     functions: dict[str, float]
     lines: dict[str, float]
 
 
 def profile(image: Image, points: Array, result_floats: int) -> Profile:
+    """Where the instructions go, as a `Profile`.
+
+    Args:
+        image: The program.
+        points: (N, columns).
+        result_floats: The floats in its result: for a controller, `u`, the plan and the gap.
+
+    Example:
+        >>> report = certmpc.profile(image, points, result_floats=12)
+    """
     visits = run_image(image, points, result_floats).visits
     table = LineTable(image)
     functions: Counter[str] = Counter()

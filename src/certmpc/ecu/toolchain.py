@@ -29,7 +29,18 @@ _THUMB_FLAGS = (
 
 @dataclass(frozen=True)
 class Target:
-    """A processor. `cycles_per_instruction` is the assumption behind every estimate of time."""
+    """A processor.
+
+    Args:
+        name: What reports call it.
+        clock_hz: Its clock.
+        cycles_per_instruction: The assumption behind every estimate of time.
+        isa: Its instruction set, "tricore" or "thumb".
+        compiler: The path of a TriCore GCC. The default is one on PATH.
+
+    Example:
+        >>> target = certmpc.Target("cortex_m4f", clock_hz=168e6, cycles_per_instruction=2, isa="thumb")
+    """
 
     name: str
     clock_hz: float
@@ -53,7 +64,20 @@ class Target:
 
 @dataclass(frozen=True)
 class Toolchain:
-    """A cross-compiler, and what its figures are worth. `note` says why a stand-in was needed."""
+    """A cross-compiler, and what its figures are worth.
+
+    Attributes:
+        isa: The instruction set that it compiles for.
+        evidence: "emulated", or "stand-in" if that is not the target's.
+        version: The compiler's.
+        command: How it is called.
+        flags: What it is called with.
+        note: Why a stand-in was needed.
+
+    Example:
+        >>> toolchain.evidence in ("emulated", "stand-in")
+        True
+    """
 
     isa: str
     evidence: Literal["emulated", "stand-in"]
@@ -64,7 +88,16 @@ class Toolchain:
 
 
 def find_toolchain(target: Target, needs_libm: bool = False) -> Toolchain:
-    """The configured compiler, else a TriCore GCC on PATH, else the Cortex-M4F stand-in."""
+    """The configured compiler, else a TriCore GCC on PATH, else the Cortex-M4F stand-in.
+
+    Args:
+        target: The processor.
+        needs_libm: Whether the C calls the maths library. A compiler without it is then passed over.
+
+    Example:
+        >>> certmpc.find_toolchain(target).evidence
+        'emulated'
+    """
     if target.isa == THUMB:
         return _zig("emulated")
     compiler = _tricore_compiler(target)

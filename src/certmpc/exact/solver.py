@@ -27,10 +27,19 @@ ATTEMPTS = tuple((method, quadruple) for quadruple in (False, True) for method i
 
 @dataclass(frozen=True)
 class Solutions:
-    """feasible (N,), cost (N,), plan (N, n_plan), multipliers (N, m).
+    """The answers of exact MPC at N points.
 
-    Where a point is infeasible the last three are NaN. Where it is unsolved, they are too but for a cost of +inf.
-    A multiplier is positive at its row's upper limit, negative at the lower, and exactly 0 if the row does not bind.
+    Attributes:
+        feasible: (N,): where a plan was found.
+        unsolved: (N,): where no method ended with a proof, so that the point may be feasible or not.
+        cost: (N,): the optimal cost. It is NaN where infeasible, and +inf where unsolved.
+        plan: (N, horizon x inputs), or NaN.
+        multipliers: (N, rows), or NaN. Each is positive at its row's upper limit, negative at the lower, and exactly 0
+            if the row does not bind.
+
+    Example:
+        >>> exact = certmpc.solve(problem, points)
+        >>> first_inputs = exact.plan[exact.feasible, : problem.n_inputs]
     """
 
     feasible: Array
@@ -52,11 +61,21 @@ class Solutions:
 
 
 def solve(problem: Problem | HasProblem, points: Points, inward: Array | None = None) -> Solutions:
-    """Solve the MPC at each row of `points`, whose columns are `problem.columns`, in that order or by name.
+    """Exact MPC: solve the quadratic program at each point in float64, and return the `Solutions`.
 
-    `inward`, (m,) or (N, m), moves both limits of each row inward, or outward if it is negative. The limits of a
-    hard row may cross, which is infeasible; those of a soft row stop where they meet. The cost is still that of the
-    plan in the stated problem, and the plan is within the inputs' stated bounds unless they were moved outward.
+    Args:
+        problem: A `Problem` or a `Design`.
+        points: (N, columns) in the order of `problem.columns`, or one point as a vector. A DataFrame, a Series, a dict
+            of numbers or of arrays, or a list of dicts is matched by name, and other names are ignored.
+        inward: (rows,) or (N, rows). It moves both limits of each row inward, or outward if it is negative. The limits
+            of a hard row may cross, which is infeasible; those of a soft row stop where they meet. The cost is still
+            that of the plan in the stated problem, and the plan is within the inputs' stated bounds unless they were
+            moved outward.
+
+    Example:
+        >>> exact = certmpc.solve(problem, {"position": 0, "speed": 0, "mass": 1.5, "position_ref": 0.8})
+        >>> print(exact.plan[0, 0].round(3))
+        4.0
     """
     problem = as_problem(problem)
     points = check_shape(problem.columns, points).astype(np.float64)

@@ -30,7 +30,17 @@ def export_fmu(
     *,
     platforms: Sequence[Platform] = PLATFORMS,
 ) -> str:
-    """Write an FMU of FMI 2.0, or with `fmi=3` of FMI 3.0, and return a message that describes it."""
+    """Write a co-simulation FMU, and return a message that describes it.
+
+    Args:
+        bundle: The controller.
+        file: The FMU.
+        fmi: The standard's version, 2 or 3. The default is 2.
+        platforms: Those that get a binary. The default is all.
+
+    Example:
+        >>> message = certmpc.export_fmu(bundle, "cart.fmu", fmi=3)  # doctest: +SKIP
+    """
     path, fmi = Path(file), 2 if fmi is None else fmi
     _check(bundle, path, fmi)
     name, variables, sources = bundle.name, variables_of(bundle.problem), read_sources(bundle.folder)

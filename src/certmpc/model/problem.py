@@ -199,6 +199,27 @@ class Remarks:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A problem file, read and lowered to the stage form.
+
+    Attributes:
+        name: The prefix of the C symbols.
+        dt: The sample time, in seconds.
+        horizon: The number of predicted steps.
+        t_max: The absolute part of the allowance. If `has_t_max` is false, it is only the scale of a small cost.
+        t_rel: Its relative part.
+        has_t_max: Whether the file states a `t_max`.
+        n_states: The number of states.
+        n_inputs: The number of inputs, with the variables.
+        columns: The names of a point's entries.
+        plan_columns: The names of a plan's entries.
+        ranges: (2, columns): the low and the high end of each column.
+
+    Example:
+        >>> problem.columns
+        ('position', 'speed', 'mass', 'position_ref')
+        >>> low, high = problem.ranges
+    """
+
     name: str
     dt: float
     horizon: int

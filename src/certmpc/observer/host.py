@@ -16,9 +16,14 @@ from certmpc.observer.sources import SUFFIXES, observer_sources, parameter_field
 
 
 class Observer:
-    """Each row is a loop of its own. `memory` (N, k) in float32 has their NAME_observer structs.
+    """The observer's C, compiled for this computer. Each row of its arrays is a filter of its own.
 
-    `sources` may be a whole controller's, of which only the observer is compiled. By default it is generated.
+    Args:
+        problem: A `Problem` or a `Design`, with an `observer`.
+        sources: A controller's files by name, of which only the observer is compiled. By default it is generated.
+
+    Example:
+        >>> observer = certmpc.Observer(observed)
     """
 
     def __init__(self, problem: Problem, sources: Mapping[str, str] | None = None) -> None:
@@ -36,20 +41,45 @@ class Observer:
         self._n_floats = int(self._library.certmpc_floats())
 
     def start(self, points: Array) -> Array:
-        """The memory of filters that start from the states and the unknown disturbances of the points."""
+        """The filters' memory: a float32 array with a `NAME_observer` in each row.
+
+        Args:
+            points: (N, columns), with the first guesses of the states and the unknown disturbances.
+
+        Example:
+            >>> memory = observer.start(points)
+        """
         points = check_shape(self.problem.columns, points)
         memory = np.zeros((len(points), self._n_floats), dtype=np.float32)
         self._call("start", memory, self._points(points, len(memory)))
         return memory
 
     def correct(self, memory: Array, measurements: Array, points: Array) -> Array:
-        """A float32 copy of the points, with the estimates written in. It updates `memory`."""
+        """The measurement update. It returns a float32 copy of the points, with the estimates written in.
+
+        Args:
+            memory: It is updated in place.
+            measurements: (N, sensors), with NaN where no sample arrived.
+            points: (N, columns), with the scheduling, the known disturbances and the past inputs.
+
+        Example:
+            >>> estimated = observer.correct(memory, np.array([[0.01]]), points)
+        """
         points = self._points(points, len(memory))
         self._call("correct", memory, _floats("measurements", measurements, len(memory), self._sensors), points)
         return points
 
     def predict(self, memory: Array, points: Array, u: Array) -> None:
-        """Move `memory` on by a step, under the applied inputs u (N, n_inputs)."""
+        """The time update, by one step.
+
+        Args:
+            memory: It is updated in place.
+            points: (N, columns), as `correct` returned them.
+            u: (N, inputs): what was applied.
+
+        Example:
+            >>> observer.predict(memory, estimated, np.array([[4.0]]))
+        """
         inputs = _floats("inputs", u, len(memory), [entry.name for entry in self.problem.inputs])
         self._call("predict", memory, self._points(points, len(memory)), inputs)
 

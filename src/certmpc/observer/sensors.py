@@ -19,10 +19,17 @@ def design_of(problem: Problem) -> ObserverDesign:
 
 
 def measure(problem: Problem, points: Array, acting: Array | None = None) -> Array:
-    """(N, n_measurements) in float64, from points that hold the true states and disturbances.
+    """What each sensor reads, with no noise and no delay: (N, sensors) in float64.
 
-    It is what each sensor reads at that moment, with no noise and no delay. `acting` (N, n_inputs) has the inputs that
-    act on the plant then. A sensor that has one in it needs that, unless the points hold it as a previous input.
+    Args:
+        problem: A `Problem` or a `Design`, with an `observer`.
+        points: (N, columns), with the true states and disturbances.
+        acting: (N, inputs): those that act on the plant then. A sensor with an input in it needs that, unless the
+            points hold it as a previous input.
+
+    Example:
+        >>> certmpc.measure(observed, np.array([[0.3, 0.0, 1.5, 0.8]]))
+        array([[0.3]])
     """
     problem = as_problem(problem)
     model, parts = design_of(problem).model, problem.split(check_shape(problem.columns, points))

@@ -173,12 +173,29 @@ class MinMaxFit:
 
 
 class MinMaxLearner(Protocol):
+    """The protocol of a trainer for the paper's a priori guarantee.
+
+    Attributes:
+        family: Of the networks that it makes: "rbf" or "relu".
+
+    Example:
+        >>> def fit_small(learner: certmpc.MinMaxLearner, task):
+        ...     return learner.fit(task, width=5, depth=2, seed=0).networks
+    """
+
     @property
     def family(self) -> str:
         """Of the networks that it makes: "rbf" or "relu"."""
 
     def fit(self, task: Task, width: int, depth: int, seed: int) -> MinMaxFit:
-        """`width` counts centres or neurons, and `depth` hidden layers."""
+        """The `networks` by role, and the `optima` of the learning problems that were solved to their optimum.
+
+        Args:
+            task: The problem, the training points, and the means to run the C on them.
+            width: The centres, or the neurons in a hidden layer.
+            depth: The hidden layers.
+            seed: For all that is random.
+        """
 
 
 def _per_point(array: Array, count: int) -> Array:

@@ -21,6 +21,10 @@ class Structure:
 
     A solver that is learned for its problem has its numbers in `table`, and its network sees the `seen_slots`.
     It lacks the kinds of row that are `left_out`, each named by its first row. The checker has them all.
+
+    Example:
+        >>> def sizes(lesson):  # in a Learner
+        ...     return lesson.structure.n_features(lesson.problem), lesson.structure.networks(lesson.problem)
     """
 
     plan: str

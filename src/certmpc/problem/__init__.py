@@ -13,7 +13,18 @@ __all__ = ["Problem", "load_problem", "load_stored_problem"]
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Read and validate a problem file. Raises InputError, with the file, the key and the cause."""
+    """Read and validate a problem file, and return the `Problem`. It chooses no missing `t_max`.
+
+    Args:
+        path: The problem file.
+
+    Raises:
+        InputError: With the file, the key and the cause.
+
+    Example:
+        >>> certmpc.load_problem("cart.yaml").name
+        'cart'
+    """
     return _loaded(Path(path), stored=False)
 
 

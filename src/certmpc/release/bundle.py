@@ -41,7 +41,23 @@ _CLUTTER = (".DS_Store", "Thumbs.db")
 
 @dataclass(frozen=True)
 class Bundle:
-    """Call it on an array whose columns are `parameters`, to run its C on this machine."""
+    """A controller's folder. Calling it on points runs `NAME_step` on this computer, and returns the `Steps`.
+
+    The points are given as for `solve`, and rounded to float32.
+
+    Attributes:
+        name: The prefix of its C symbols.
+        folder: Where it is.
+        parameters: The columns of a point.
+        manifest: The content of manifest.json.
+        problem: The `Problem` that it was made for.
+        is_draft: Whether it lacks the statistical guarantee, and a target's figures.
+        vectors: Its test points, and the `Steps` that they must give.
+
+    Example:
+        >>> bundle(points).certified
+        array([ True])
+    """
 
     folder: Path
     manifest: dict[str, Any]
@@ -125,16 +141,25 @@ class Bundle:
         return self.controller(points)
 
     def start(self, count: int = 1) -> Array:
-        """The memories of `count` loops, one in each row, as `NAME_reset` leaves them."""
+        """A float32 array with a memory in each row, as `NAME_reset` leaves it.
+
+        Args:
+            count: The number of loops that run side by side.
+
+        Example:
+            >>> memory = bundle.start(1)
+        """
         return self.controller.start(count)
 
     def advance(self, memory: Array, points: Array) -> Steps:
-        """One `NAME_advance` for each row of `points`, with the same row of `memory`, which it updates in place.
+        """Call `NAME_advance` once for each loop, and return the `Steps`.
 
-        For one loop:
+        Args:
+            memory: From `start`. It is updated in place.
+            points: (N, columns), with one row for each row of the memory.
 
-        memory = bundle.start(1)
-        u = bundle.advance(memory, point[None]).u[0]
+        Example:
+            >>> u = bundle.advance(memory, points).u[0]
         """
         return self.controller.advance(memory, points)
 
@@ -167,7 +192,11 @@ class Bundle:
             )
 
     def verify(self) -> None:
-        """Raise unless the manifest describes the problem file, and the rebuilt C passes its tests."""
+        """Raise unless the manifest describes the problem file, and the rebuilt C passes its tests.
+
+        Example:
+            >>> bundle.verify()
+        """
         problem, manifest = self.problem, self.manifest
         facts = {
             "name": (manifest["name"], problem.name),
@@ -216,7 +245,18 @@ def tolerances_of(problem: Problem) -> dict[str, float]:
 
 
 def load_bundle(path: str | os.PathLike[str]) -> Bundle:
-    """Open a bundle's folder. Raises InputError if a file is missing, added or changed."""
+    """Open a `Bundle`.
+
+    Args:
+        path: Its folder, such as deploy/firmware/NAME.
+
+    Raises:
+        InputError: If a file is missing, added or changed.
+
+    Example:
+        >>> certmpc.load_bundle("cart_draft").name
+        'cart'
+    """
     folder = Path(path)
     if not (folder / MANIFEST).is_file():
         raise FileError(folder, f"not a bundle: there is no {MANIFEST if folder.is_dir() else 'such folder'}")

@@ -10,7 +10,14 @@ from certmpc.dvc_adapter.running import noted_stage
 
 
 def run_stage(name: str) -> None:
-    """Run a stage on the project in the working directory, and exit."""
+    """Run a stage on the project in the working directory, and exit. The scripts in pipelines/ call this.
+
+    Args:
+        name: The stage's, as in dvc.yaml.
+
+    Example:
+        >>> certmpc.run_stage("check")  # doctest: +SKIP
+    """
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # no traceback after the work, while libraries shut down
     with noted_stage() as note_failure:

@@ -73,5 +73,24 @@ class SolverLearner(Protocol):
 
 
 class Learner(Protocol):
+    """The protocol of a trainer. Name your class as `_target_` in a file of conf/trainer.
+
+    Example:
+        >>> from torch import nn
+        >>> class Untrained:
+        ...     def fit(self, lesson, width, depth, seed):
+        ...         outputs = lesson.structure.networks(lesson.problem)
+        ...         features = lesson.features.shape[1]
+        ...         return {role: nn.Sequential(nn.Linear(features, count)) for role, count in outputs.items()}
+    """
+
     def fit(self, lesson: Lesson, width: int, depth: int, seed: int) -> Networks:
-        """`depth` counts hidden layers."""
+        """Torch modules by role, "primal" and "dual", which take the raw features.
+
+        Args:
+            lesson: The `problem` and the `structure`, and the training `points` with their `solutions` and `features`.
+                Its `gaps(networks)` runs the C on them, and `report(networks, loss)` logs an epoch.
+            width: The neurons in a hidden layer.
+            depth: The hidden layers.
+            seed: For all that is random.
+        """

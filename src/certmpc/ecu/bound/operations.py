@@ -21,7 +21,15 @@ T = "temporary"
 
 
 class UnboundedError(CertmpcError):
-    """No static bound can be given, for the reason that the message names."""
+    """No static bound can be given, for the reason that the message names.
+
+    Example:
+        >>> try:
+        ...     certmpc.static_bound(image, state_limit=1)
+        ... except certmpc.UnboundedError:
+        ...     print("no bound")
+        no bound
+    """
 
 
 @dataclass(frozen=True)

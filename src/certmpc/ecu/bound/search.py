@@ -31,16 +31,33 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Bound:
-    """What no call of the entry exceeds, counted as in `Execution`."""
+    """What no call of the entry exceeds.
+
+    Attributes:
+        instructions: Counted as in `Execution`.
+        stack_bytes: Likewise.
+
+    Example:
+        >>> print(bound.instructions >= execution.instructions.max())
+        True
+    """
 
     instructions: int
     stack_bytes: int
 
 
 def static_bound(image: Image, state_limit: int = STATE_LIMIT) -> Bound:
-    """Bound a call for any content of its input and of RAM, or raise UnboundedError.
+    """The `Bound` of a call, for any content of its input and of RAM.
 
-    The comments on loops whose limit depends on data are read from `image.sources`, which must still exist.
+    Args:
+        image: The program. Its `sources` must still exist: the comments that limit its loops are read from them.
+        state_limit: The most states that the search may visit.
+
+    Raises:
+        UnboundedError: With the reason and the place.
+
+    Example:
+        >>> bound = certmpc.static_bound(image)
     """
     return Analysis(image, state_limit).bound()
 
