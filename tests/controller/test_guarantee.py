@@ -7,7 +7,7 @@ from support import cart, uniform, untrained_sources
 
 from certmpc import InputError, solve
 from certmpc.codegen.host import Controller
-from certmpc.guarantee.holdout import fewest_samples, hold_out, order
+from certmpc.guarantee.holdout import fewest_samples, hold_out, order, risk_of_refusal
 from certmpc.guarantee.judge import judge
 from certmpc.guarantee.tally import Tally
 
@@ -30,6 +30,13 @@ def test_the_maximum_needs_315_points_at_the_papers_levels():
 def test_the_order_is_the_largest_that_is_valid():
     k = order(200_000, 5e-4, 1e-7)
     assert binom.cdf(k - 1, 200_000, 5e-4) <= 1e-7 < binom.cdf(k, 200_000, 5e-4)
+
+
+def test_the_risk_of_a_refusal_is_how_often_one_follows_such_a_validation():
+    random = np.random.default_rng(0)
+    rates = random.uniform(0, 0.1, 400_000)  # no greater rate gives so few misses
+    fresh = random.binomial(300, rates[random.binomial(200, rates) == 1])
+    assert risk_of_refusal(1, 200, 300, 6) == pytest.approx(np.mean(fresh >= 6), abs=0.01)
 
 
 def test_too_few_points_are_refused():

@@ -244,12 +244,15 @@ class Assessor:
         """t_p and t_d may each be exceeded at the guarantee's share of the points, less the margin."""
         params, row = self.project.params, read_index(self.project.data / "solutions")["sets"]["certification"]
         count, goals = row["points"] - row["infeasible"], self.settings.goals
+        misses = allowed_misses(count, params.epsilon, params.beta)
         return SweepDemands(
-            allowed_share=float(self.settings.margin * allowed_misses(count, params.epsilon, params.beta) / count),
+            allowed_share=float(self.settings.margin * misses / count),
             backup_goal=float(goals.backup_share * params.epsilon),
             suboptimality_goal=goals.suboptimality_share,
             refinements=self._most_refinements,
             tightenings=self.settings.tightenings,
+            held_out=count,
+            fatal_misses=misses,
         )
 
     @cached_property

@@ -12,7 +12,7 @@ from certmpc.arrays import Array
 from certmpc.checker.sources import Checker
 from certmpc.controller.probe import Probe
 from certmpc.exact.solver import Solutions
-from certmpc.guarantee.holdout import kth_largest
+from certmpc.guarantee.holdout import kth_largest, risk_of_refusal
 from certmpc.guarantee.judge import Judgement, judge
 from certmpc.guarantee.tally import Tally
 from certmpc.policy import policy_of
@@ -22,6 +22,7 @@ from certmpc.policy.structure import Structure
 Outputs: TypeAlias = Mapping[str, Array]  # of each network, with a row for each validation point
 _VARIANT_POINTS = 10_000  # on which a policy's variants are compared
 _SLOWEST_SHARE = 0.003  # of them, whose refinements decide
+_RISK = 0.02  # of a refused guarantee: no refinement is saved at a greater one
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,18 @@ class Points:
 
 @dataclass(frozen=True)
 class SweepDemands:
-    """What the sweep asks of a candidate. `allowed_share` is that of the points at which t_p or t_d may be exceeded."""
+    """What the sweep asks of a candidate. `allowed_share` is that of the points at which t_p or t_d may be exceeded.
+
+    The hold-out guarantee will see `held_out` points, and be refused at `fatal_misses` of them.
+    """
 
     allowed_share: float
     backup_goal: float
     suboptimality_goal: float
     refinements: Mapping[str, int]
     tightenings: Sequence[float]
+    held_out: int = 0
+    fatal_misses: int = 1
 
 
 class Trial:
@@ -119,13 +125,20 @@ class Trial:
             as_reliable = (
                 limit["meets_goals"] or ours["backup_rate"] <= 1.5 * limit["backup_rate"] + self.demands.backup_goal
             )
-            return as_reliable and all(ours[key] == limit[key] for key in ("certified", "meets_goals", "accurate"))
+            is_safe = ours["backup_rate"] <= limit["backup_rate"] or self._risk(ours["backup_rate"]) <= _RISK
+            is_alike = all(ours[key] == limit[key] for key in ("certified", "meets_goals", "accurate"))
+            return as_reliable and is_safe and is_alike
 
         low, high = self.fewest, max(self.fewest, min(most, int(used.max())))
         while low < high and verdict(most)["certified"]:
             middle = (low + high) // 2 if guess is None else min(max(guess, low), high - 1)
             low, high = (low, middle) if suffices(middle) else (middle + 1, high)
         return replace(best, refinements=high), verdict(high)
+
+    def _risk(self, backup_rate: float) -> float:
+        """That the guarantee is refused. A few validation points can make a controller look better than it is."""
+        count = len(self.examples.points)
+        return risk_of_refusal(round(backup_rate * count), count, self.demands.held_out, self.demands.fatal_misses)
 
     def _judged(
         self, outputs: Outputs, structure: Structure, chosen: Array | slice = slice(None)

@@ -40,6 +40,13 @@ def order(samples: int, epsilon: float, beta: float) -> int:
     return int(np.count_nonzero(binom.cdf(counts, samples, epsilon) <= beta))
 
 
+def risk_of_refusal(misses: int, points: int, samples: int, k: int) -> float:
+    """The chance of k or more misses at `samples` fresh points, after so many at others. The prior is uniform."""
+    from scipy.stats import betabinom
+
+    return float(betabinom.sf(k - 1, samples, misses + 1, points - misses + 1))
+
+
 def kth_largest(values: Array, k: int) -> float:
     return float(np.partition(values, -k)[-k])
 

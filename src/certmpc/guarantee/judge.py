@@ -6,10 +6,11 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.codegen.host import Steps
+from certmpc.guarantee.noise import cost_noise
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import roll_out
 
-_FLOAT64_NOISE = 1e-9  # relative to the cost: the most that this judgement itself may be off
+_FLOAT64_NOISE = 1e-9  # relative to the cost: the most that J* may be off, unless its terms cancel
 _JUST_BELOW = 1 - 1e-6
 
 
@@ -47,7 +48,10 @@ def judge(problem: Problem, points: Array, optimal: Array, steps: Steps) -> Judg
         if problem.rows.tolerance.any():  # a plan may then be good where the stated bounds allow none
             optimal = np.where(np.isnan(optimal), np.inf, optimal)
         excess, bounded, allowed = rollout.cost - optimal, np.isfinite(gaps), allowance(problem, optimal)
-        true = (rollout.violation == 0) & (excess <= gaps + _FLOAT64_NOISE * np.abs(optimal))
+        room = gaps + _FLOAT64_NOISE * np.abs(optimal) - excess
+        if len(short := np.flatnonzero(bounded & (room < 0))):  # J* has as much noise as the plan's cost
+            room[short] += 2 * np.nan_to_num(cost_noise(problem, points[short], steps.plan[short]), posinf=0.0)
+        true = (rollout.violation == 0) & (room >= 0)
         false = ((bounded | certified) & ~true) | (gaps < 0) | (certified & ~(gaps <= allowed))
 
         # The checker proves a little less of J* than there is. Where that made it refuse, its allowance counts.
