@@ -3,9 +3,9 @@
 import subprocess
 
 import pytest
-from support import COMPILERS, ROOT, STRICT, cart, uniform
+from support import COMPILERS, STRICT, cart, example, uniform
 
-from certmpc import InputError, Structure, choose_accuracy, load_problem, solve
+from certmpc import InputError, Structure, choose_accuracy, solve
 from certmpc.advance import Pace
 from certmpc.backup.auto import Auto
 from certmpc.checker.sources import Checker
@@ -75,6 +75,6 @@ def test_only_that_method_offers_itself(tmp_path):
 
 @pytest.mark.slow
 def test_a_day_of_a_home_battery_is_certified():
-    problem = choose_accuracy(load_problem(ROOT / "tests" / "keys" / "problems" / "home_battery.yaml"))
+    problem = choose_accuracy(example("home_battery"))
     assert problem.t_max <= 0.2
     certifies(problem, 200)

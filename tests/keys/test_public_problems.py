@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ROOT, example
 
-from certmpc import load_problem, solve
+from certmpc import solve
 from certmpc.cli import main
 
 HERE = Path(__file__).parent
@@ -16,7 +17,8 @@ HERE = Path(__file__).parent
 @pytest.mark.parametrize("name", ["buck", "cheetah", "home_battery"])
 def test_solve_matches_the_expected_file(capsys, name):
     path = HERE / "expected" / f"{name}.expected.csv"
-    assert main(["solve", str(HERE / "problems" / f"{name}.yaml"), str(path)]) == 0
+    folder = HERE if name == "cheetah" else ROOT
+    assert main(["solve", str(folder / "problems" / f"{name}.yaml"), str(path)]) == 0
     ours, expected = (list(csv.DictReader(io.StringIO(text))) for text in (capsys.readouterr().out, path.read_text()))
     assert [row["status"] for row in ours] == [row["status"] for row in expected]
     for row, wanted in zip(ours, expected, strict=True):
@@ -25,7 +27,7 @@ def test_solve_matches_the_expected_file(capsys, name):
 
 
 def test_the_fractionator_from_rest():
-    problem = load_problem(HERE / "problems" / "shell.yaml")
+    problem = example("shell")
     points = np.zeros((2, len(problem.columns)))
     points[:, [problem.columns.index(f"y{i}_ref") for i in (1, 2, 3)]] = [[0.2, 0.2, 0.2], [0, 0.4, 0.1]]
     solutions = solve(problem, points)

@@ -1,0 +1,3 @@
+file: problems/buck.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/home_battery.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/shell.yaml
+scenarios: null
+log: null
