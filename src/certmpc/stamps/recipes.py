@@ -44,7 +44,7 @@ _QUICK = (*_ALWAYS, *_RECORDS, *_REPORT)
 _SLOW = (*_QUICK, *_PLUMBING)
 LEFT_OUT = dict.fromkeys(STAGES, _QUICK) | {
     "sample": (*_SLOW, *_CONTROLLER),
-    "solve": _SLOW,
+    "solve": (*_SLOW, *_CONTROLLER),
     "sweep": (*_SLOW, *_JUDGES, *_DATA, *_ADVICE),
     "compile": (*_QUICK, "sweep/*"),  # it takes only the name and the format of the winner's record from there
     "package": (*_ALWAYS, "tracking/*"),
@@ -59,6 +59,8 @@ def used_by(project: Project, stage: str, *without: str) -> Used:
         without += (VISITS,)
     left_out = (*LEFT_OUT[stage], *without)
     modules = [f"certmpc.stages.{stage}", *_chosen(project, stage)]
+    if stage in ("sample", "solve"):  # the file's meaning reaches them through project.py, which is left out
+        modules.append("certmpc.problem")
     folders = [project.root / "pipelines", project.root, project.root / "src"]
     used = follow(modules, left_out, folders)
     while found := [name for name in _kinds(project, stage, used) if name not in modules]:
