@@ -3,7 +3,7 @@ INSTALLED_FROM = pyproject.toml
 
 include project.mk
 
-.PHONY: test lint test-quick test-slow bench paper lock
+.PHONY: test lint test-quick test-slow bench paper docs gallery lock
 test test-quick test-slow: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/installed
 	$(MAKE) --jobs 2 --no-print-directory lint test-quick
@@ -25,12 +25,19 @@ bench: $(VENV)/installed-bench
 paper: $(VENV)/installed-paper
 	$(BIN)/python -m benchmarks.paper
 
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m manual
+
+# After a change to an example. Until then, each `make docs` draws its plot anew.
+gallery: $(VENV)/installed
+	$(BIN)/python -m manual.plots
+
 # After a change to the dependencies in pyproject.toml. Use the oldest Python that is supported.
 LOCK_PIP = build/lock/$(notdir $(BIN))/python -m pip
 lock:
 	$(PYTHON) -m venv --clear build/lock
 	$(LOCK_PIP) install --upgrade pip
-	$(LOCK_PIP) install ".[dev,ray,bench,paper]"
+	$(LOCK_PIP) install ".[dev,ray,bench,paper,docs]"
 	$(LOCK_PIP) freeze --all --exclude certmpc --exclude setuptools | sed 's/+cpu$$//' > constraints.txt
 
 $(VENV)/installed-%: $(VENV)/installed

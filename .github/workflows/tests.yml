@@ -35,3 +35,5 @@ jobs:
         env:
           VERSION: ${{ matrix.python }}
         run: make test TORCH=cpu PYTHON="python$VERSION"
+      - name: Build the manual
+        run: make docs

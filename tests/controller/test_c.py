@@ -213,7 +213,7 @@ def assert_only_listed_deviations(sources, folder):
     options = ["--addon=misra", "--std=c99", "--enable=style", "-DFLT_RADIX=2", "-DFLT_MANT_DIG=24", "-q"]
     report = run("cppcheck", *options, "--template={file} {id}", *write_sources(sources, folder)).stderr
     found = re.findall(r"(?m)(\w+\.[ch]) misra-c2012-([\d.]+)$", report)
-    listed = re.findall(r"(?m)^\| (\d+\.\d+) \|", (ROOT / "docs" / "firmware.md").read_text())
+    listed = re.findall(r"(?m)^\| (\d+\.\d+) \|", (ROOT / "docs" / "misra.md").read_text())
     assert {(file, rule) for file, rule in found if rule not in listed} == set()
     return {file for file, _ in found}
 

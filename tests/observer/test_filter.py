@@ -198,6 +198,6 @@ def test_every_misra_finding_is_a_listed_deviation(tmp_path):
     files = assert_compiles_cleanly(observed(tmp_path, **THREE_AXES), tmp_path, [])
     command = ["cppcheck", "--addon=misra", "--std=c99", "--enable=style", "-q", *files]
     found = set(re.findall(r"\[misra-c2012-([\d.]+)\]", subprocess.run(command, capture_output=True, text=True).stderr))
-    listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "firmware.md").read_text(), flags=re.MULTILINE)
+    listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "misra.md").read_text(), flags=re.MULTILINE)
     assert found
     assert found <= set(listed)

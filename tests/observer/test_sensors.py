@@ -290,7 +290,7 @@ def test_every_misra_finding_is_a_listed_deviation(tmp_path, case):
     command = ["cppcheck", "--addon=misra", "--std=c99", "--enable=style", "-q", *files]
     report = subprocess.run(command, capture_output=True, text=True).stderr
     found = set(re.findall(r"\[misra-c2012-([\d.]+)\]", report))
-    listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "firmware.md").read_text(), flags=re.MULTILINE)
+    listed = re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "misra.md").read_text(), flags=re.MULTILINE)
     assert found
     assert found <= set(listed), report
 

@@ -71,7 +71,7 @@ def fill_at_each_moment(finished, disk):
     project, kept = unstarted_copy_of(finished, disk / "project"), {}
     assert NO_SPACE in fails_when_full(project, ["dvc", "repro"], None, ["subprocess.Popen stamp.py", "open dvc.lock"])
     assert "'./dvc.lock' validation failed" in run(project, "dvc", "repro", ok=False)
-    (project / "dvc.lock").unlink()  # as docs/operations.md advises
+    (project / "dvc.lock").unlink()  # as docs/faults.md advises
     for stage, steps, message in MOMENTS:
         output = fails_when_full(project, ["dvc", "repro"], stage, steps)
         assert message in output and (ADVICE in output or stage is None), output

@@ -44,6 +44,7 @@ class BudgetKeys(TypedDict, total=False):
     backup_calls: int | None
     violations: int | None
     failed_episodes: float | None
+    exact_failures: float | None
     loop_cost: float | None
     evidence: Literal["stand-in", "emulated", "board"] | None
     growth: float | None

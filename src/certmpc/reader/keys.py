@@ -1,7 +1,7 @@
 """Every key of the problem file: its name, whether it is required, its shape and its meaning.
 
 The readers, `certmpc schema` and the arguments of `Design` all follow this. To add a key, add it here, and use it in
-its section's reader. `declaration` explains the notation, and docs/problem-format.md is the reference.
+its section's reader. `declaration` explains the notation, and docs/keys.md is made from the descriptions.
 """
 
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,7 @@ class SoftKeys(TypedDict, total=False):
 
 _Soft: TypeAlias = Annotated[
     Positive | SoftKeys,
-    "The bound may be broken, at a price. A number is the weight of the squared violation.",
+    "A soft constraint: the bound may be broken, at a penalty. A number is the weight of the squared violation.",
     Schema(minProperties=1),
 ]
 _Tolerance: TypeAlias = Annotated[
@@ -100,11 +100,15 @@ class StateKeys(TypedDict, total=False):
 class InputKeys(TypedDict, total=False):
     bounds: Annotated[Limits, "[lower, upper], which every applied input keeps."]
     steps: Steps
-    rate: Annotated[Positive | Limits, "The largest change in one step, or [down, up]."]
+    rate: Annotated[
+        Positive | Limits, "The largest change in one step (slew rate), or [down, up]: numbers or signal expressions."
+    ]
     range: Annotated[Range, "[low, high] of its past values. The default is the bounds."]
     target: Annotated[Value, "The value from which R weighs its distance: a signal expression. The default is 0."]
     delay: Annotated[
-        NotNegative, "The steps that it takes to reach the plant. A fraction needs zoh.", Schema(maximum=limits.DELAY)
+        NotNegative,
+        "Dead time: the steps that it takes to reach the plant. A fraction needs zoh.",
+        Schema(maximum=limits.DELAY),
     ]
     accuracy: Annotated[Positive, "A certified u_0 is within this of the optimal one, in the input's own units."]
     unit: Unit
@@ -142,7 +146,7 @@ _FromKeys = TypedDict(
     {
         "from": Annotated[
             Value,
-            "An expression of the present states, which is held over the horizon. It is then no parameter.",
+            "Quasi-LPV: an expression of the present states, which is held over the horizon. It is then no parameter.",
             Excludes("range", "its range follows from those of the states; remove 'range'"),
             Excludes("values", "its values follow from those of the states; remove 'values'"),
             Excludes("preview", "it is held over the horizon; remove 'preview'"),
@@ -248,37 +252,45 @@ class MeasurementKeys(TypedDict, total=False):
     noise: Annotated[Required[Positive], "The standard deviation of its noise."]
     expr: Annotated[
         Value,
-        "What it measures: affine in the states, the disturbances and the inputs that were last applied. The default "
-        "is its name.",
+        "What it measures: affine in the states, the disturbances and the inputs that were last applied, with factors "
+        "that may depend on scheduling. The default is its name.",
     ]
     every: Annotated[
         Count,
         "It arrives at each n-th step, and is NaN between. The default is 1.",
         Schema(maximum=limits.SAMPLE_SPACING),
     ]
-    delay: Annotated[Whole, "The steps by which it is old when it arrives.", Schema(maximum=limits.LATE_SAMPLES)]
+    delay: Annotated[
+        Whole,
+        "The steps by which it is old when it arrives. Its limit holds for all sensors' delays together.",
+        Schema(maximum=limits.LATE_SAMPLES),
+    ]
     unit: Unit
 
 
 class UnknownKeys(TypedDict, total=False):
     """Of a disturbance that the observer estimates."""
 
-    drift: Annotated[Positive, "The standard deviation of its change in a step."]
+    drift: Annotated[
+        Positive, "The standard deviation of its change in a step. The default is 1% of its range's width."
+    ]
 
 
 class ObserverKeys(TypedDict, total=False):
     measurements: Annotated[
         Required[Mapping[Name, MeasurementKeys]],
-        "The sensors. Each is named after a state, an output or a definition, or has an expr.",
+        "The sensors. Each is named after a state, an output, a definition or a disturbance, or has an expr.",
         Schema(minProperties=1, maxProperties=limits.SIGNALS),
     ]
     unknown: Annotated[
         Sequence[str] | Mapping[str, UnknownKeys],
-        "The disturbances that are estimated: a list of names, or name: {drift: ...}.",
+        "The disturbances that are estimated: a list of names, or name: {drift: ...}. The caller gives the others.",
         Schema(uniqueItems=True),
     ]
     process_noise: Annotated[
-        Mapping[Name, NotNegative | None], "state: the standard deviation of its unexplained change in a step."
+        Mapping[Name, NotNegative | None],
+        "state: the standard deviation of its unexplained change in a step, which may be 0. The default is 0.1% of "
+        "its range's width.",
     ]
     require: Annotated[
         Visibility,
@@ -288,7 +300,7 @@ class ObserverKeys(TypedDict, total=False):
     offset_free: Annotated[
         bool,
         "true, the default: the cost is measured from the steady state that holds the references against the "
-        "disturbances.",
+        "disturbances. false: it stays as it is written.",
     ]
 
 
@@ -305,8 +317,8 @@ class ProblemKeys(TypedDict, total=False):
     horizon: Annotated[Required[Count], "The number of predicted steps.", Schema(maximum=limits.HORIZON)]
     control_horizon: Annotated[
         Count | Counts,
-        "n: the inputs are free at the first n steps, and then held. A list: they are held over blocks of these "
-        "lengths.",
+        "Move blocking. n: the inputs are free at the first n steps, and then held. A list: they are held over blocks "
+        "of these lengths, of which the last reaches to the end. The plan still has a value for every step.",
     ]
     t_max: Annotated[
         Positive,
@@ -319,7 +331,7 @@ class ProblemKeys(TypedDict, total=False):
     constants: Annotated[Mapping[Name, Value], "name: a number, or an expression of the constants above it."]
     tables: Annotated[
         Mapping[Name, TableKeys],
-        "Piecewise linear functions of scheduling, used as name(v).",
+        "Look-up tables of scheduling, used as name(v). They are linear between their points, and held beyond them.",
         Schema(maxProperties=limits.TABLES),
     ]
     states: Annotated[
@@ -341,7 +353,7 @@ class ProblemKeys(TypedDict, total=False):
     ]
     scheduling: Annotated[
         Mapping[Name, SchedulingKeys],
-        "Known signals that change the model, such as a speed.",
+        "Known signals that change the model (LPV, gain scheduling), such as a speed.",
         Schema(maxProperties=limits.SCHEDULING),
     ]
     disturbances: Annotated[
@@ -370,7 +382,7 @@ class ProblemKeys(TypedDict, total=False):
     cost: Annotated[Required[CostKeys], "The weights of what is minimised."]
     constraints: Annotated[Sequence[ConstraintKeys], "Limits on expressions, at each step."]
     terminal_constraints: Annotated[
-        Sequence[TerminalConstraintKeys], "Limits on expressions of the last predicted state."
+        Sequence[TerminalConstraintKeys], "A terminal set: limits on expressions of the last predicted state."
     ]
     observer: Annotated[
         ObserverKeys, "A Kalman filter that estimates the states, and unknown disturbances, from sensors."

@@ -1,4 +1,4 @@
-"""The `transfer` section, realised with hidden states. "Transfer functions" in docs/problem-format.md says which."""
+"""The `transfer` section, realised with hidden states. "Transfer functions" in docs/modelling.md says which."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
