@@ -1,5 +1,6 @@
 """Closed loops from Python and from `certmpc simulate`, and their pictures."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -117,9 +118,20 @@ def test_a_bundle_runs_beside_exact_mpc_if_it_fits(released):
     assert run.cost != exact.cost
     assert run.cost == pytest.approx(exact.cost, rel=0.05)
     assert f"without a certificate; with exact MPC, cost {exact.cost:.6g}" in repr(run)
-    assert "compiled C" in lines(run.plot(), "duality gap, against t_max")
+    assert "compiled C" in lines(run.plot(), "duality gap and its allowance")
     with pytest.raises(InputError, match="the bundle has the horizon"):
         design.replace(horizon=bundle.problem.horizon + 1).simulate(bundle)
+
+
+def test_the_gap_is_drawn_against_an_allowance_that_follows_the_optimal_cost():
+    scenario = {"duration": 0.5, "initial": {"x": 1000}}
+    keys = {"states": {"x": {"range": (-1, 1)}}, "inputs": {"u": {"range": (-1, 1)}}, "cost": {"Q": 1, "R": 1}}
+    keys |= {"dynamics": {"method": "discrete", "equations": {"x": "x + u"}}, "scenarios": {"far": scenario}}
+    run = Design(name="sum", dt=0.1, horizon=1, t_max=0.01, t_rel=0.1, **keys).simulate()["far"]
+    figure = dataclasses.replace(run, _compiled=run._exact).plot()
+    (limit,) = lines(figure, "duality gap and its allowance")["limit"]
+    np.testing.assert_allclose(limit[:5], 0.01 + 0.1 * (1000 / 2 ** np.arange(5)) ** 2 / 2)  # J* = x^2 / 2
+    assert figure.axes[-1].get_ylim()[1] > limit[0]
 
 
 def test_what_is_constant_but_for_rounding_is_named_and_not_drawn():

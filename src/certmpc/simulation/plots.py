@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from certmpc.arrays import Array
+from certmpc.exact.solver import solve
 from certmpc.files import write_bytes
+from certmpc.guarantee.judge import allowance
 from certmpc.model.problem import Problem
 from certmpc.simulation.curves import Curve, constraint_curves, curves_of
 from certmpc.simulation.loop import LoopTrace
@@ -184,9 +186,12 @@ def _shade_infeasible(panel: Axes, dt: float, exact: LoopTrace) -> None:
 
 
 def _draw_gap(panel: Axes, problem: Problem, trace: LoopTrace) -> None:
-    panel.set(yscale="log", ylim=(1e-10 * problem.t_max, 1e3 * problem.t_max))
+    optimal = solve(problem, trace.points).cost if problem.t_rel else np.zeros(len(trace.points))
+    allowed = allowance(problem, optimal)
+    highest = allowed[allowed < _DRAWABLE].max(initial=problem.t_max)
+    panel.set(yscale="log", ylim=(1e-10 * problem.t_max, 1e3 * highest))
     _line(panel, problem.dt, trace.steps.gap, True, "compiled C", linewidth=1.0)
-    panel.axhline(problem.t_max, label="limit", **_STYLES["limit"])
+    _line(panel, problem.dt, allowed, True, "limit")
     if len(calls := problem.dt * np.flatnonzero(~trace.steps.certified)):
-        panel.plot(calls, np.full(len(calls), problem.t_max), "x", color="#7b2cbf", markersize=4, label="backup call")
-    panel.set_title("duality gap, against t_max", fontsize=10)
+        panel.plot(calls, np.full(len(calls), problem.t_max), "x", color="#7b2cbf", markersize=4, label="uncertified")
+    panel.set_title("duality gap and its allowance", fontsize=10)
