@@ -10,7 +10,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "manua
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False
+smartquotes_action = "D"  # dashes, and no curly quotes
 highlight_language = "none"
 
 default_role = "literal"
@@ -26,4 +26,5 @@ html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = False
+html_show_search_summary = False  # a page that is opened as a file may not fetch the others
 html_show_copyright = False

@@ -12,6 +12,8 @@ from manual import plots
 from manual.markdown import plain, table
 
 _SIGNALS = ("states", "transfer", "inputs", "variables", "scheduling", "disturbances", "references")
+_RESULTS = "[Results](../results.md#the-examples)"
+_MEASURED = f"From {_RESULTS}, which explains the figures. A step is in instructions, and memory in bytes."
 _TABLE = re.compile(r"(?m)^\|.*\|\n\|[ :|-]+\|\n(?:\|.*\|\n)+")
 
 
@@ -30,19 +32,16 @@ def page(name: str, text: str, results: str) -> str:
     keys = yaml.load(text, yaml.BaseLoader)
     facts = [["Sample time", f"{plain(keys['dt'])} s"], ["Horizon", plain(keys["horizon"])]]
     facts += [[section.capitalize(), _names(keys[section])] for section in _SIGNALS if keys.get(section)]
-    measured = (
-        "From [Results](../results.md#the-examples), which explains the figures. Steps are counted in instructions."
-    )
     costs = list(_costs(name, results))
     blocks = [
-        f"# `{name}`",
+        f"# {plain(name)}",
         _comment(text),
         table(["The plant", ""], facts),
         "## Its loop",
         f"Under exact MPC, as `certmpc simulate problems/{name}.yaml` draws it.",
-        f"![The signals of {name} in closed loop]({name}.png)",
+        f"```{{image}} {name}.png\n:alt: The signals of {name} in closed loop\n:width: 100%\n```",
         "## Its cost on the ECU",
-        *([measured, *costs] if costs else ["[Results](../results.md#the-examples) has no figures for it."]),
+        *([_MEASURED, *costs] if costs else [f"{_RESULTS} has no figures for it."]),
         "## Its file",
         f"```yaml\n{text[_header(text).end() :].strip()}\n```",
     ]

@@ -67,8 +67,9 @@ class Design:
 
     Example:
         >>> lag = certmpc.Design(
-        ...     ([[0.9]], [[0.1]]), name="lag", dt=0.1, horizon=5, dynamics={"method": "discrete"},
-        ...     states={"x": {"range": (-1, 1)}}, inputs={"u": {"bounds": (-1, 1)}}, cost={"Q": 1, "R": 0.1},
+        ...     ([[0.9]], [[0.1]]), name="lag", dt=0.1, horizon=5,
+        ...     states={"x": {"range": (-1, 1)}}, inputs={"u": {"bounds": (-1, 1)}},
+        ...     dynamics={"method": "discrete"}, cost={"Q": 1, "R": 0.1},
         ... )
         >>> lag.problem.columns
         ('x',)
