@@ -43,6 +43,24 @@ def test_the_trusted_files_pass(tmp_path):
 
 
 @pytest.mark.needs("frama-c")
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        {"force": {"bounds": [0, 1]}},
+        pytest.param(
+            {"force": {"bounds": [-1, 0], "rate": 0.5}, "drag": {"bounds": [0, None]}}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_bound_of_zero_is_proved_though_subnormal_inputs_are_flushed(tmp_path, inputs):
+    problem = cart(tmp_path, inputs=inputs)
+    sources = Checker(problem).sources(advances=True)
+    assert "flushed(" in sources["cart.c"]
+    proved = prove(problem, sources, SECONDS)
+    assert {"force is finite", "force >= {}".format(inputs["force"]["bounds"][0])} <= {*proved}
+
+
+@pytest.mark.needs("frama-c")
 def test_they_pass_with_any_finding_of_an_informed_backup(tmp_path):
     problem = cart(tmp_path, states={"x": {"range": [-1, 1]}, "v": {"range": [-1, 1], "bounds": [-1, 1]}})
     sources = Checker(problem).sources(informs_backup=True)

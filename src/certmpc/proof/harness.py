@@ -41,13 +41,14 @@ class Claim:
 
 @dataclass(frozen=True)
 class Harness:
-    """For proof.c.j2. `entry` is "step" or "advance". The step of a bundle from 0.1 has two backups."""
+    """For the templates. `entry` is "step" or "advance". The step of a bundle from 0.1 has two backups."""
 
     entry: str
     n_free: int
     has_one_backup: bool
     informs_backup: bool
-    cases: list[Case]
+    previous: list[Case]
+    moves: list[Case]
     claims: list[Claim]
 
 
@@ -65,7 +66,8 @@ def prove(problem: Problem, sources: Mapping[str, str], seconds: float) -> list[
         n_free=problem.n_free,
         has_one_backup=f"void {name}_backup(" in files[f"{name}_internal.h"],
         informs_backup=f" {name}_rescue(" in files[f"{name}_internal.h"],
-        cases=list(_cases(problem, tests_bits=f" {name}_is_finite(" in files[f"{name}_internal.h"])),
+        previous=[] if f" {name}_is_finite(" in files[f"{name}_internal.h"] else _previous_cases(problem),
+        moves=list(_move_cases(problem)),
         claims=list(_claims(problem)),
     )
     _require(name, files, step, seconds)
@@ -91,6 +93,7 @@ def left_out(problem: Problem) -> list[str]:
 
 def _require(name: str, trusted: Mapping[str, str], harness: Harness, seconds: float) -> None:
     own = {"host-proof.c": render("proof/templates/proof.c", name, harness=harness), "math.h": _MATH_H}
+    own[f"{name}.c"] = render("proof/templates/cases.c", name, harness=harness) + trusted[f"{name}.c"]
     if faults := _faults(harness.claims, frama_c.analyse({**trusted, **own}, _precision(name), seconds)):
         more = [f"and {len(faults) - _MOST_SHOWN} more"] * (len(faults) > _MOST_SHOWN)
         head = f"Frama-C could not prove, of {name}_{harness.entry}:"
@@ -100,23 +103,25 @@ def _require(name: str, trusted: Mapping[str, str], harness: Harness, seconds: f
 def _precision(name: str) -> frama_c.Precision:
     tests_of_size = ("finite_or", "finite_or_zero", "reduce_angle")  # they test |x|, and go on with x
     return frama_c.Precision(
-        inlined=[f"{name}_abs"],
+        inlined=[f"{name}_abs", "tell_moves_apart"],
         by_paths=["main", f"{name}_step", f"{name}_advance", f"{name}_schedule", *tests_of_size],
         relational=tests_of_size,
     )
 
 
-def _cases(problem: Problem, tests_bits: bool) -> Iterator[Case]:
-    """The previous inputs, which the step rejects unless they are finite, and the move that it may apply.
+def _previous_cases(problem: Problem) -> list[Case]:
+    """The previous inputs, which the step rejects unless they are finite.
 
     Eva takes a test on the bits to go either way, so there the proof holds without that rejection.
     """
-    if not tests_bits:
-        yield from (Case(f"values[{column}]") for column in problem.layout.past[0] if column >= 0)
+    return [Case(f"values[{column}]") for column in problem.layout.past[0] if column >= 0]
+
+
+def _move_cases(problem: Problem) -> Iterator[Case]:
     for i, entry in enumerate(problem.inputs):
         low = at_least(entry.lower) if math.isfinite(entry.lower) else "-FLT_MAX"
         high = at_most(entry.upper) if math.isfinite(entry.upper) else "FLT_MAX"
-        yield Case(f"first_move[{i}]", low, high)
+        yield Case(f"moves[{i}]", low, high)
 
 
 def _claims(problem: Problem) -> Iterator[Claim]:
