@@ -24,7 +24,7 @@ from certmpc.policy import policy_of, ranked_policies
 from certmpc.policy.cost import CostModel
 from certmpc.policy.kinds import ByName, policy_name
 from certmpc.policy.networks import evaluate
-from certmpc.policy.protocol import Examples
+from certmpc.policy.protocol import Examples, Policy
 from certmpc.policy.screening import never_binding
 from certmpc.policy.structure import Structure
 from certmpc.project import Project, instantiate
@@ -53,9 +53,13 @@ class Outcome:
 
 
 class Assessor:
-    """Holds the data and the probe for all candidates of a sweep, and prepares them for the hold-out guarantee."""
+    """Holds the data and the probe for all candidates of a sweep, and prepares them for the hold-out guarantee.
 
-    def __init__(self, project: Project) -> None:
+    It takes no kind of policy that is `passed_over`.
+    """
+
+    def __init__(self, project: Project, passed_over: tuple[str, ...] = ()) -> None:
+        self.passed_over = passed_over
         self.project, self.problem, self.settings = project, project.problem, project.config.sweep
 
     def examples(self, name: str) -> Examples:
@@ -66,10 +70,17 @@ class Assessor:
         return Checker(self.problem)
 
     @cached_property
+    def kinds(self) -> list[Policy]:
+        """Those that are left to try, the cheapest first."""
+        choice = self.project.config.policy
+        ranked = ranked_policies(self._train, choice.plan, choice.dual, self._cost_model)
+        return [policy for policy in ranked if policy.name not in self.passed_over]
+
+    @cached_property
     def trial(self) -> Trial:
         """Of the cheapest kind of policy that could certify with perfect networks, or else comes nearest."""
         choice, validation, trials = self.project.config.policy, self.examples("validation"), []
-        for policy in ranked_policies(self._train, choice.plan, choice.dual, self._cost_model):
+        for policy in self.kinds:
             structure = policy.structure(self._train, choice.dual)
             if structure.left_out and self._visited:
                 idle = never_binding(self._visited)

@@ -31,8 +31,8 @@ class SolverAssessor(Assessor):
     solver, and is the candidate without a network if training fails.
     """
 
-    def __init__(self, project: Project) -> None:
-        super().__init__(project)
+    def __init__(self, project: Project, passed_over: tuple[str, ...] = ()) -> None:
+        super().__init__(project, passed_over)
         self._latest: LearnedSolver | None = None  # while one is trained
 
     @cached_property

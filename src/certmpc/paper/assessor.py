@@ -34,8 +34,8 @@ _SPARE_POINTS = 100_000  # of the validation set
 class AprioriAssessor(Assessor):
     """Whatever is not a weight comes from the validation set, which is independent of the training points."""
 
-    def __init__(self, project: Project) -> None:
-        super().__init__(project)
+    def __init__(self, project: Project, passed_over: tuple[str, ...] = ()) -> None:
+        super().__init__(project, passed_over)
         self.family = project.config.sweep.family
         soft = [constraint.label for constraint in self.problem.constraints if constraint.soft]
         if soft:

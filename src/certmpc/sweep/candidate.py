@@ -30,7 +30,8 @@ def run_candidate(config: DictConfig) -> dict[str, Any]:
     """Hydra's task. A candidate that was finished before is not trained again."""
     project, width, depth = Project(Path(config.job.project), config), config.job.width, config.job.depth
     sweep = runs.describe_sweep(project)
-    key, folder = fingerprint(sweep["key"], width, depth), candidate_folder(project, width, depth)
+    passed_over = tuple(config.job.get("passed_over", ()))
+    key, folder = fingerprint(sweep["key"], width, depth, *passed_over), candidate_folder(project, width, depth)
     record = finished(folder, key)
     with connect(project.root, project.problem.name) as tracker:
         if record:
@@ -38,7 +39,7 @@ def run_candidate(config: DictConfig) -> dict[str, Any]:
         else:
             record = {"format": FORMAT, "key": key, "width": width, "depth": depth, "history": []}
             with runs.candidate_run(tracker, sweep, record, config.job.parent_run) as run:
-                networks = _train(assessor(project, sweep["key"]), config, record, tracker, run)
+                networks = _train(assessor(project, sweep["key"], passed_over), config, record, tracker, run)
                 with staged_folder(folder) as staged:
                     for role, network in networks.items():
                         save_network(staged / f"{role}.npz", network)

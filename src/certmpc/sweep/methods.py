@@ -7,7 +7,7 @@ from certmpc.paper.assessor import AprioriAssessor
 from certmpc.paper.guarantee import FAMILIES
 from certmpc.project import Project
 
-_ASSESSORS: dict[str, Assessor] = {}
+_ASSESSORS: dict[tuple[str, ...], Assessor] = {}
 
 
 def family_of(project: Project) -> str | None:
@@ -39,9 +39,21 @@ def _assessor_class(project: Project) -> type[Assessor]:
     return Assessor
 
 
-def assessor(project: Project, key: str) -> Assessor:
-    """One per process, for as long as `key` says that the sweep is the same."""
-    if key not in _ASSESSORS:
+def assessor(project: Project, key: str, passed_over: tuple[str, ...] = ()) -> Assessor:
+    """One per process, for as long as `key` and the kinds of policy `passed_over` say that the sweep is the same."""
+    if (key, *passed_over) not in _ASSESSORS:
         _ASSESSORS.clear()
-        _ASSESSORS[key] = _assessor_class(project)(project)
-    return _ASSESSORS[key]
+        _ASSESSORS[key, *passed_over] = _assessor_class(project)(project, passed_over)
+    return _ASSESSORS[key, *passed_over]
+
+
+def successor(project: Project, key: str, failed: Assessor) -> Assessor | None:
+    """For the next kind of policy that could certify, after one of which no candidate did."""
+    if project.config.policy.plan != "auto":
+        return None
+    names = [policy.name for policy in failed.kinds]
+    tried = names[: names.index(failed.structure.plan) + 1]
+    if tried == names:
+        return None
+    following = assessor(project, key, (*failed.passed_over, *tried))
+    return following if following.trial.has_hope else None

@@ -17,7 +17,7 @@ from certmpc.project import Project
 from certmpc.sweep import runs
 from certmpc.sweep.candidate import FORMAT, RESULT, candidate_folder, describe, finished, run_candidate
 from certmpc.sweep.key import stored_sweep
-from certmpc.sweep.methods import assessor
+from certmpc.sweep.methods import assessor, successor
 from certmpc.tracking import connect
 from hydra_plugins.certmpc_sweeper import needed, rank
 
@@ -29,23 +29,34 @@ def search(project: Project) -> None:
         return
     judge = assessor(project, sweep["key"])
     ladder = judge.ladder()
-    floors = [floor for floor, _, _ in ladder]
     say(judge.headline)
     judge.require_hope()
     with connect(project.root, project.problem.name) as tracker, runs.sweep_run(tracker, sweep) as parent:
-        _launch(project, ladder, parent)
-        # Parallel jobs may have gone past the stop; the winner must not depend on that.
-        records: list[dict[str, Any]] = []
-        while len(records) < needed(floors, [record["result"] for record in records], project.config.sweep.patience):
-            records.append(read_json(candidate_folder(project, *ladder[len(records)][1:]) / RESULT))
-        winner = min(records, key=lambda record: (rank(record["result"]), record["result"].get("backup_rate", 2.0)))
-        if not winner["result"]["certified"]:
-            raise judge.refusal(winner, describe(winner))
+        records, winner = _tried(project, ladder, parent, judge.passed_over)
+        while not winner["result"]["certified"]:
+            if not (following := successor(project, sweep["key"], judge)):
+                raise judge.refusal(winner, describe(winner))
+            say(f"no candidate of {judge.structure.plan} certifies, so the sweep goes on: {following.headline}")
+            judge = following
+            records, winner = _tried(project, judge.ladder(), parent, judge.passed_over)
         runs.mark_winner(tracker, parent, winner)
         _store(project, sweep, records, winner)
     say(f"winner: {describe(winner)}")
     if not winner["width"] and len(records) > 1:
         say("no network that was tried saves as much as it costs, so the controller has none")
+
+
+def _tried(
+    project: Project, ladder: list[tuple[float, int, int]], parent: str, passed_over: tuple[str, ...]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The records of one kind of policy, and the best of them."""
+    _launch(project, ladder, parent, passed_over)
+    # Parallel jobs may have gone past the stop; the winner must not depend on that.
+    floors = [floor for floor, _, _ in ladder]
+    records: list[dict[str, Any]] = []
+    while len(records) < needed(floors, [record["result"] for record in records], project.config.sweep.patience):
+        records.append(read_json(candidate_folder(project, *ladder[len(records)][1:]) / RESULT))
+    return records, min(records, key=lambda record: (rank(record["result"]), record["result"].get("backup_rate", 2.0)))
 
 
 def _keep(project: Project, key: str) -> bool:
@@ -62,12 +73,13 @@ def _keep(project: Project, key: str) -> bool:
     return True
 
 
-def _launch(project: Project, ladder: list[tuple[float, int, int]], parent: str) -> None:
+def _launch(project: Project, ladder: list[tuple[float, int, int]], parent: str, passed_over: tuple[str, ...]) -> None:
     candidates = ",".join(f"{{floor:{floor},job:{{width:{w},depth:{d}}}}}" for floor, w, d in ladder)
     overrides = [
         *project.choices,
         f"job.project={_quoted(str(project.root))}",
         f"job.parent_run={_quoted(parent)}",
+        f"+job.passed_over=[{','.join(passed_over)}]",
         "hydra/sweeper=cheapest_first",
         f"hydra.sweeper.candidates=[{candidates}]",
         f"hydra.sweeper.patience={project.config.sweep.patience}",
