@@ -12,6 +12,7 @@ from support import cart, without_policy, write_problem
 
 from certmpc.backup.lqr import Lqr
 from certmpc.cli import main
+from certmpc.io.table import read_points
 from certmpc.codegen.host import Controller
 from certmpc.release.second_opinion import SecondOpinion
 
@@ -31,6 +32,9 @@ def test_a_narrow_peak_is_found_by_the_second_opinion_alone(tmp_path, capsys, op
     assert (opinion["plans"], opinion["unsafe"], opinion["left_out"]) == (30, 0, [])
     assert opinion["false_certificates"] > 0
     assert any(abs(fault["point"]["rpm"] - 2750) < 1 for fault in opinion["faults"])
+    fault = opinion["faults"][0]
+    (tmp_path / "point.csv").write_text(fault["csv"])
+    assert read_points(tmp_path / "point.csv", list(fault["point"])).tolist() == [list(fault["point"].values())]
 
 
 def test_the_second_opinion_can_be_left_out(tmp_path, capsys):

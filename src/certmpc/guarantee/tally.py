@@ -42,8 +42,9 @@ class Tally:
             self.largest[name] = np.sort(np.append(self.largest[name], values[name][feasible]))[-self.keep :]
             self.above[name] += int(np.count_nonzero(values[name][feasible] > limit))
         for name, value in values.items():
-            self.sums[name] += float(value[bounded].sum())
-            self.maxima[name] = float(value[bounded].max(initial=self.maxima[name]))
+            counted = value[feasible & ~judgement.backup if name == "relative" else bounded]
+            self.sums[name] += float(counted.sum())
+            self.maxima[name] = float(counted.max(initial=self.maxima[name]))
         for name, counts in self.counts.items():
             counts += np.bincount(np.searchsorted(_LEVELS * self.t_max, values[name][feasible]), minlength=len(counts))
         return self
@@ -53,8 +54,8 @@ class Tally:
         return self.backups / max(self.points, 1)
 
     def mean(self, name: str) -> float:
-        """Over the points at which the checker gave a bound."""
-        return self.sums[name] / max(self.bounded, 1)
+        """Over the plans to which the checker gave a bound. For "relative", over those that it let be applied."""
+        return self.sums[name] / max(self.points - self.backups if name == "relative" else self.bounded, 1)
 
     def tail(self, name: str) -> tuple[Array, Array]:
         """Levels, and the share of points above each."""

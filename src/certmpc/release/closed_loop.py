@@ -10,7 +10,7 @@ from certmpc.release.bundle import EVIDENCE_FOLDER, Bundle
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.failures import describe_failures, exact_failures
 from certmpc.simulation.figures import figures
-from certmpc.simulation.findings import describe_exits
+from certmpc.simulation.findings import describe_breaches, describe_exits
 from certmpc.simulation.holdout import hold_out_episodes, upper_bound
 from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.sensing import Firmware
@@ -117,6 +117,7 @@ def _episodes(claim: Mapping[str, Any], fresh: Mapping[str, Any], budgets: Budge
             yield (
                 f"budgets.failed_episodes: in {over['failed']['episodes']:,} of {over['count']:,} episodes it breaks a "
                 f"hard limit or diverges where exact MPC does not, over the budget of {budget:.2%}"
+                + describe_breaches(over.get("broken", []))
             )
     yield from [*_cost("the episodes", claim, budgets, t_max), *_cost("the episodes", fresh, budgets, t_max)][:1]
 

@@ -10,6 +10,7 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.codegen.host import Status, Steps
 from certmpc.console import progress
+from certmpc.io.table import point_text
 from certmpc.model.problem import Problem
 from certmpc.model.rollout import roll_out, row_limits
 from certmpc.opinion.judge import Fault, Judge
@@ -160,4 +161,5 @@ def _described(fault: Fault, judge: Judge, step: Steps) -> dict[str, Any]:
         "fault": fault.text,
         "status": Status(step.status[0]).name.lower(),
         "point": {name: value if np.isfinite(value) else str(value) for name, value in judge.point.items()},
+        "csv": point_text(list(judge.point), np.array(list(judge.point.values()))),
     }

@@ -8,7 +8,7 @@ from certmpc.policy.kinds import policy_name
 from certmpc.release.bundle import REPORT, Bundle, entry_figures
 from certmpc.release.closed_loop import describe_unfinished
 from certmpc.simulation.failures import describe_failures
-from certmpc.simulation.findings import describe_distances, describe_exits
+from certmpc.simulation.findings import describe_breaches, describe_distances, describe_exits
 
 
 def summary(bundle: Bundle, version: int) -> str:
@@ -30,8 +30,9 @@ def summary(bundle: Bundle, version: int) -> str:
         **({"tolerance": tolerances} if tolerances else {}),
         "accuracy": "\n".join(accuracy_text(claim)),
         "test set": f"backup at {sampled['backup_rate']:.4%} of {sampled['points']:,} points, "
-        f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g}",
-        "closed loop": f"{calls:,} {misses} and {broken:,} violations in {steps:,} steps",
+        f"mean relative suboptimality {sampled['relative_suboptimality']['mean']:.2g} where certified",
+        "closed loop": f"{calls:,} {misses} and {broken:,} violations in {steps:,} steps"
+        + describe_breaches(entry for loop in loops for entry in loop.get("broken", [])),
         **_loop_lines(manifest),
         **_ecu_lines(bundle),
         **({"note": ecu["note"]} if ecu["note"] else {}),
@@ -92,13 +93,14 @@ def _loop_lines(manifest: dict[str, Any]) -> dict[str, str]:
     backup, failed = episodes["with_backup"], episodes["failed"]
     loops = [*manifest["closed_loop"].values(), episodes]
     both = episodes["with_violation"] - failed["episodes"]  # or more, if some fail by diverging alone
+    shared = describe_breaches(episodes.get("broken_like_exact", []))
     excesses = [(loop["cost"] - loop["cost_exact"]) / abs(loop["cost_exact"]) for loop in loops if loop["cost_exact"]]
     return {
         "episodes": f"of {episodes['count']:,}, {backup['episodes']:,} {misses}, and {failed['episodes']:,} "
-        "break a limit or diverge where exact MPC does not;\n"
+        f"break a limit or diverge where exact MPC does not{describe_breaches(episodes.get('broken', []))};\n"
         f"with confidence 1 - beta, those shares are at most {backup['at_most']:.2%} and {failed['at_most']:.2%}",
         "UNFINISHED": describe_unfinished(manifest),
-        "limits": f"{both:,} more episodes break a limit, where exact MPC fails too" if both > 0 else "",
+        "limits": f"{both:,} more episodes break a limit, where exact MPC fails too{shared}" if both > 0 else "",
         "loop cost": f"at worst {max(excesses):+.2%} against exact MPC's" if excesses else "",
         "inputs": distances and f"from exact MPC's by at most: {distances}",
         "ranges": "\n".join(exits),

@@ -79,12 +79,28 @@ def runaway(problem: Problem, trace: LoopTrace) -> list[dict[str, Any]]:
 
 def violations(problem: Problem, trace: LoopTrace) -> Array:
     """(N,): the steps at which an input broke a bound or a rate, or the plant itself a hard constraint."""
+    return np.asarray((np.hstack([_input_breaches(problem, trace), breaches(problem, trace)]) > 0).any(axis=1))
+
+
+def worst_breaches(problem: Problem, traces: Sequence[LoopTrace]) -> list[dict[str, Any]]:
+    """Each `limit` that was broken, with the most that it was broken `by`."""
+    labels = [f"{entry.name} {kind}" for kind in ("bounds", "rate") for entry in problem.inputs]
+    labels += [constraint.label for constraint in problem.constraints[: problem.n_path_constraints]]
+    worst = np.zeros(len(labels))
+    for trace in traces:
+        amounts = _finite(np.hstack([_input_breaches(problem, trace), breaches(problem, trace)]))
+        worst = np.maximum(worst, amounts.max(axis=0))
+    return [{"limit": label, "by": float(by)} for label, by in zip(labels, worst, strict=True) if by > 0]
+
+
+def _input_breaches(problem: Problem, trace: LoopTrace) -> Array:
+    """(N, 2 x inputs): by how much each input broke its bounds, and then its rate."""
     parts, u = problem.split(trace.points), trace.steps.u.astype(np.float64)
     lower, upper, down, up = input_limits(problem, parts)[:, :, 0]
     change = u - parts.previous
     room = ROUNDING * (np.abs(u) + np.abs(change)) if trace.steps.u.dtype == np.float64 else 0.0  # none for the C
-    beyond = np.maximum(np.maximum(lower - u, u - upper), np.maximum(down - change, change - up))
-    return np.asarray((beyond > room).any(axis=1) | (breaches(problem, trace) > 0).any(axis=1))
+    beyond = np.maximum(lower - u, u - upper), np.maximum(down - change, change - up)
+    return np.hstack([np.where(amounts > room, amounts, 0.0) for amounts in beyond])
 
 
 def breaches(problem: Problem, trace: LoopTrace) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 from certmpc.arrays import Array
 from certmpc.model.memory import augmented, stage_matrix
 from certmpc.model.problem import Problem
-from certmpc.simulation.figures import diverged, extremes, range_exits, runaway, violations
+from certmpc.simulation.figures import diverged, extremes, range_exits, runaway, violations, worst_breaches
 from certmpc.simulation.integrator import TOLERANCE
 from certmpc.simulation.loop import LoopTrace
 
 _UNSTABLE = 1.003  # a pole beyond this nearly doubles a state in 200 steps
+_MOST_NAMED = 4  # limits
 _MOST_CORNERS = 64
 _REMEDY = "lengthen the horizon, set Q_terminal: lqr, or weigh the states that grow"
 
@@ -37,7 +38,7 @@ def describe_exact(problem: Problem, trace: LoopTrace) -> list[str]:
     if without := np.count_nonzero(~trace.steps.certified):
         lines.append(f"no plan keeps the hard limits at {without:,} steps, where the softened problem is solved")
     if broken := np.count_nonzero(violations(problem, trace)):
-        lines.append(f"a hard limit is broken at {broken:,} steps")
+        lines.append(f"a hard limit is broken at {broken:,} steps{describe_breaches(worst_breaches(problem, [trace]))}")
     return lines + describe_exits(range_exits(problem, extremes(problem, [trace])))
 
 
@@ -71,6 +72,17 @@ def describe_exits(exits: Iterable[Mapping[str, Any]]) -> list[str]:
             f"{signal} left its range [{low:g}, {high:g}] by {amount}; [{least:.9g}, {most:.9g}] would cover it"
         )
     return lines
+
+
+def describe_breaches(broken: Iterable[Mapping[str, Any]]) -> str:
+    """As in " (x bounds by up to 0.3)", over any number of loops. Nothing, if no limit was broken."""
+    largest: dict[str, float] = {}
+    for entry in broken:
+        largest[entry["limit"]] = max(largest.get(entry["limit"], 0.0), entry["by"])
+    named = [f"{limit} by up to {by:.3g}" for limit, by in largest.items()]
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
+    return f" ({', '.join(named)})" if named else ""
 
 
 def describe_distances(distances: Iterable[Mapping[str, Any]]) -> str:

@@ -14,7 +14,15 @@ from certmpc.data.scenarios import Scenario
 from certmpc.exact.solver import UnsolvableError, solve
 from certmpc.model.problem import Problem
 from certmpc.simulation.episodes import Episodes
-from certmpc.simulation.figures import diverged, extremes, input_distances, loop_cost, range_exits, violations
+from certmpc.simulation.figures import (
+    diverged,
+    extremes,
+    input_distances,
+    loop_cost,
+    range_exits,
+    violations,
+    worst_breaches,
+)
 from certmpc.simulation.loop import LoopTrace, Policy, exact_mpc, simulate_all, state_sizes
 
 _COMPARED = 0.05  # the share of the episodes whose cost and inputs are compared with exact MPC's
@@ -61,6 +69,7 @@ class EpisodeSet:
         """
         problem, counts = self.problem, Counter[str]()
         pairs: list[_Pair] = []
+        broken: dict[bool, list[dict[str, Any]]] = {True: [], False: []}  # by whether exact MPC gets through
         done, visited = 0, problem.ranges[::-1]
         for batch in progress(self.episodes.batches(self.count, self.seed), "episodes"):
             traces = simulate_all(problem, batch, policy)
@@ -75,6 +84,8 @@ class EpisodeSet:
                 if theirs.gets_through and bad[i]:
                     counts["failed"] += 1
                     counts["unfinished"] += _was_unfinished(problem, traces[i])
+                if violated[i] and not runaway[i]:
+                    broken[theirs.gets_through] += worst_breaches(problem, [traces[i]])
                 if theirs.gets_through and not runaway[i]:
                     pairs.append(_Pair(traces[i], theirs.cost, bool(first[i]), bool(singled[i])))
             found = {"backup": calls > 0, "calls": calls, "violated": violated, "diverged": runaway}
@@ -99,6 +110,8 @@ class EpisodeSet:
             "failed": _share(counts["failed"], self.count, beta / 2),
             "unfinished": counts["unfinished"],
             "with_violation": counts["violated"],
+            "broken": _worst(broken[True]),
+            "broken_like_exact": _worst(broken[False]),
             "diverged": counts["diverged"],
             "exact": {"episodes": self.compared, "diverged": counts["diverged_exact"]},
             "backup_rate": counts["calls"] / counts["steps"],
@@ -131,6 +144,11 @@ def _largest(values: Array, count: int) -> Array:
     marks = np.zeros(len(values), dtype=bool)
     marks[np.argsort(-values, kind="stable")[:count]] = True
     return np.asarray(marks & (values > 0))
+
+
+def _worst(broken: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One entry for each limit."""
+    return list({entry["limit"]: entry for entry in sorted(broken, key=lambda entry: entry["by"])}.values())
 
 
 def _is_near(problem: Problem, trace: LoopTrace) -> Array:

@@ -17,6 +17,7 @@ from certmpc.exact.solver import solve
 from certmpc.files import staged_folder, write_json
 from certmpc.guarantee.hostile import hostile_points
 from certmpc.guarantee.judge import judge
+from certmpc.io.table import point_text
 from certmpc.model.problem import Problem
 from certmpc.project import Project
 from certmpc.release.bundle import EXPECTED, RUNS, RUNS_EXPECTED, VECTORS
@@ -30,6 +31,7 @@ from certmpc.sweep.runs import winner_run
 
 _WORK, _FEWEST_POINTS, _MOST_POINTS = 2e8, 120, 1000  # of the typical points that are emulated
 _MOST_DIFFERENT = 0.02  # the share of typical points at which other rounding may lead to another answer
+_MOST_DIFFERENT_WITHOUT_PLAN = 0.5  # the same among those that have no plan
 _TYPICAL_VECTORS, _VECTORS_PER_KIND = 40, 4
 _LOOPS = 8  # episodes in which NAME_advance is emulated
 
@@ -119,10 +121,17 @@ def _require_agreement(
     false = judge(problem, certified, solve(problem, certified).cost, target[target.certified]).false
     # Two certified answers may differ by what rounding does to an iteration. The judge has ruled on the target's.
     unexplained = different & ~(host.certified & target.certified)
+    # Where neither has a feasible plan, the penalties can hide an input's cost from float32, and rounding picks it.
+    without_plan = np.isinf(host.gap) & np.isinf(target.gap)
+    differs_there = unexplained[:typical][without_plan[:typical]]
+    if differs_there.sum() <= _MOST_DIFFERENT_WITHOUT_PLAN * len(differs_there):
+        unexplained &= ~without_plan
     if false.any() or unexplained[:typical].mean() > _MOST_DIFFERENT:
+        point = certified[false][0] if false.any() else points[unexplained][0]
         raise CertmpcError(
             f"the emulated target gives {false.sum()} false certificates, and differs from the host at "
-            f"{unexplained.sum()} of {len(points)} points; check the compiler and its flags"
+            f"{unexplained.sum()} of {len(points)} points; check the compiler and its flags. One is\n"
+            f"{point_text(problem.columns, point)}"
         )
 
 

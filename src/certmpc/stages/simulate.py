@@ -11,7 +11,7 @@ from certmpc.project import Project
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.failures import exact_failures
 from certmpc.simulation.figures import figures
-from certmpc.simulation.findings import describe_tuning
+from certmpc.simulation.findings import describe_breaches, describe_tuning
 from certmpc.simulation.holdout import hold_out_episodes
 from certmpc.simulation.loop import exact_mpc, simulate_all
 from certmpc.simulation.plots import plot_loop
@@ -37,7 +37,8 @@ def run(project: Project) -> None:
             row = report[scenario.name] = figures(problem, trace, theirs)
             say(
                 f"{scenario.name}: {row['backup_calls']} {misses} and {row['constraint_violations']} violations in "
-                f"{row['steps']:,} steps; cost {row['cost']:.6g}, with exact MPC {row['cost_exact']:.6g}"
+                f"{row['steps']:,} steps{describe_breaches(row['broken'])}; cost {row['cost']:.6g}, "
+                f"with exact MPC {row['cost_exact']:.6g}"
             )
     write_json(project.reports / "closed_loop.json", report)
 
