@@ -20,11 +20,11 @@ def init(directory: Path, problem: Path | None) -> None:
 
 
 def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
-    """Validate a problem file, describe it, and try the checker on exact solutions."""
+    """Validate a problem file, describe it, and try in small whatever could stop the pipeline."""
     from certmpc.advice.survey import DEFAULT_EPSILON, SHARE_OF_EPSILON, survey
     from certmpc.advice.writing import write_suggestions
     from certmpc.problem import load_problem
-    from certmpc.stages.check import warn_of_time
+    from certmpc.stages.check import warn_of_budgets
 
     if epsilon is not None and not 0 < epsilon < 1:
         raise InputError(f"--epsilon must lie between 0 and 1, found {epsilon:g}")
@@ -36,7 +36,7 @@ def check(problem: Path, epsilon: float | None, write: bool = False) -> None:
         surveyed = survey(load_problem(problem), problem, allowed)
         say(surveyed.describe())
     surveyed.require_reach()
-    warn_of_time(surveyed)
+    warn_of_budgets(surveyed)
 
 
 def simulate(problem: Path, scenarios: Path | None, plots: Path | None, bundle: Path | None = None) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from certmpc.advance import Pace
 from certmpc.advice.meaning import input_accuracy
+from certmpc.advice.rehearsal import PolicyOptions
 from certmpc.advice.survey import Survey, survey
 from certmpc.assessment.trial import SweepDemands, Trial
 from certmpc.backup import backup_record
@@ -40,19 +41,19 @@ from certmpc.provenance import tool_versions
 from certmpc.release import bundle as stored
 from certmpc.release.bundle import Bundle, load_bundle, seal
 from certmpc.release.runs import Runs
-from certmpc.simulation.episodes import episodes_of
-from certmpc.simulation.settings import EpisodeSettings
-from certmpc.simulation.suite import scenarios_for
+from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.suite import default_scenarios
 
 _ALLOWED = 2e-3  # the share of the few points that may miss their certificate
 _DEMANDS = SweepDemands(
     allowed_share=_ALLOWED,
     backup_goal=_ALLOWED / 4,
     suboptimality_goal=0.0025,
-    refinements={"active_set": 4, "interior": 40},
+    refinements=PolicyOptions().refinements,
     tightenings=(1, 4, 16, 64),
 )
-_EPISODES, _EPISODE_STEPS = 24, 100
+_FEWEST_EPISODES, _EPISODES = 2, 24
+_EPISODE_STEPS = 100
 _VECTORS = 40
 
 
@@ -78,13 +79,13 @@ def draft_of(problem: Problem, source: object, scenarios: ScenarioFiles | None, 
     """`source` names the problem in messages."""
     _require_room(folder)
     surveyed = survey(problem, source, _ALLOWED)
-    surveyed.require_reach()
+    surveyed.require_exact_reach()
     problem, checker = surveyed.problem, Checker(surveyed.problem)
     structure, backup_rate = _structure(checker, surveyed)
+    choice = _pace(checker, structure, surveyed.points)
     with staged_folder(folder.resolve()) as staged:
         if scenarios:
             scenarios.keep(staged / stored.EVIDENCE_FOLDER)
-        choice = _pace(checker, structure, staged / stored.EVIDENCE_FOLDER)
         sources = controller_sources(checker, structure, Auto(), pace=choice.chosen.pace)
         write_sources(sources | {CMAKE_LISTS: cmake_lists(problem.name, sources)}, staged)
         _write_vectors(staged, Controller(problem, read_sources(staged)), surveyed)
@@ -152,10 +153,16 @@ def _structure(checker: Checker, surveyed: Survey) -> tuple[Structure, float]:
     return structure, float(verdict["backup_rate"])
 
 
-def _pace(checker: Checker, structure: Structure, evidence: Path) -> PaceChoice:
-    episodes = episodes_of(checker.problem, evidence, EpisodeSettings(steps=_EPISODE_STEPS), kicked=True)
-    scenarios = scenarios_for(checker.problem, evidence)
-    search = PaceSearch(checker, structure, {}, episodes, scenarios, _EPISODES, (0,), cost_of=lambda _: None)
+def _pace(checker: Checker, structure: Structure, affordable: int) -> PaceChoice:
+    """In episodes on the model, which have half as many steps as the survey could afford points.
+
+    The user's scenarios are left out: their plants can take far longer than the controller.
+    """
+    steps = min(_EPISODE_STEPS, affordable // (2 * _FEWEST_EPISODES))
+    count = min(_EPISODES, affordable // (2 * steps))
+    episodes = Episodes(checker.problem, [], steps, scenario_share=0.0, kicked=True)
+    scenarios = default_scenarios(checker.problem) if count == _EPISODES else []
+    search = PaceSearch(checker, structure, {}, episodes, scenarios, count, (0,), cost_of=lambda _: None)
     return search.choose(AdvanceSettings(), None)
 
 

@@ -12,8 +12,8 @@ from support import cart, without_policy, write_problem
 
 from certmpc.backup.lqr import Lqr
 from certmpc.cli import main
-from certmpc.io.table import read_points
 from certmpc.codegen.host import Controller
+from certmpc.io.table import read_points
 from certmpc.release.second_opinion import SecondOpinion
 
 

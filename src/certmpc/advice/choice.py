@@ -14,6 +14,7 @@ import numpy as np
 from certmpc.advice import remedies
 from certmpc.advice.editing import Place, is_stated
 from certmpc.advice.reach import BestCase, best_case
+from certmpc.advice.rehearsal import PolicyOptions, rehearse
 from certmpc.advice.sample import Sample, sample_size, solved_sample
 from certmpc.advice.settings import T_MAX, T_REL, Changes, applied, file_text, stated
 from certmpc.arrays import Array
@@ -40,10 +41,14 @@ _OUTLIERS = 2e-4  # the share of the points that is left without headroom
 
 @dataclass(frozen=True)
 class Choice:
-    """`changes` lack t_max if no value is enough. In `case`, a miss is a point that the wish leaves no headroom."""
+    """`changes` lack t_max if no value is enough. In `case`, a miss is a point that the wish leaves no headroom.
+
+    `is_rehearsed` says that a policy was seen to certify with them.
+    """
 
     changes: Changes
     case: BestCase
+    is_rehearsed: bool = False
 
 
 def choose_accuracy(problem: Problem, file: object = None) -> Problem:
@@ -82,7 +87,13 @@ def own_choice(problem: Problem, file: object) -> Choice:
         raise FileError(file, f"{head}.\n{remedies.diagnosis(choice.case, _OUTLIERS)}")
     final = applied(problem, choice.changes)
     numbers = {T_MAX: final.t_max} | ({T_REL: final.t_rel} if final.t_rel and not has_t_rel else {})
-    return Choice(numbers | {place: choice.changes[place] for place in missing}, choice.case)
+    numbers |= {place: choice.changes[place] for place in missing}
+    passed = np.isfinite(choice.case.gaps)
+    points, solutions = sample.points[passed], sample.solutions[passed]
+    shortfall = rehearse(Checker(final), points, solutions, _OUTLIERS, PolicyOptions(), may_raise_t_rel=not has_t_rel)
+    if shortfall:
+        numbers |= shortfall.changes
+    return Choice(numbers, choice.case, not shortfall or bool(shortfall.changes))
 
 
 def better_choice(problem: Problem, file: object, is_loose: bool) -> Choice:

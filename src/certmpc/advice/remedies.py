@@ -19,7 +19,7 @@ from certmpc.model.problem import Input, Problem, Signal
 # A policy works in float32, and meets a hundred times more points than are tried here.
 HEADROOM = 10.0
 _SMALLEST_T_REL = 1e-5  # a policy's own rounding grows with J*, also where the checker's does not
-_LARGEST_T_REL = 0.05
+LARGEST_T_REL = 0.05
 MARGINS_OF_TOLERANCE = 8.0  # the plan sits one margin outside, and a margin at the point may be several typical ones
 _FAST_GROWTH = 100.0  # of an error over the horizon, from which on the horizon is the cause
 _ROW_SHARE = 0.2  # of the gap, from which on a row is the cause
@@ -44,7 +44,7 @@ def least_t_rel(case: BestCase, t_max: float, allowed: float) -> float | None:
     with np.errstate(all="ignore"):
         shares = (HEADROOM * case.gaps - t_max) / np.maximum(case.solutions.cost, 1e-300)
     needed = _tail(shares, allowed)
-    return rounded_up(max(needed, _SMALLEST_T_REL)) if case.problem.t_rel < needed <= _LARGEST_T_REL else None
+    return rounded_up(max(needed, _SMALLEST_T_REL)) if case.problem.t_rel < needed <= LARGEST_T_REL else None
 
 
 def diagnosis(case: BestCase, allowed: float) -> str:

@@ -1,7 +1,7 @@
 """What a few thousand exact solutions say about a problem, for `certmpc check`."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from certmpc.advice.choice import Choice, better_choice, choose_accuracy, own_ch
 from certmpc.advice.meaning import accuracy_text, input_accuracy
 from certmpc.advice.offset import steady_offset
 from certmpc.advice.reach import BestCase, best_case, is_over
+from certmpc.advice.rehearsal import PolicyOptions, Shortfall, rehearse
 from certmpc.advice.sample import Sample, sample_size, solved_sample
 from certmpc.arrays import Array
 from certmpc.checker.accuracy import sensitivities
@@ -35,7 +36,7 @@ _UNSOLVED = 0.8  # of the allowed share: a tenth of epsilon, at which the stage 
 class Survey:
     """`written` is the problem as its file has it, and `problem` that with a t_max.
 
-    `allowed` is the share of points that the checker may miss.
+    `allowed` is the share of points that the checker may miss, and `options` say which policies may be tried.
     """
 
     file: object
@@ -43,6 +44,7 @@ class Survey:
     sample: Sample
     best: BestCase
     allowed: float
+    options: PolicyOptions = field(default_factory=PolicyOptions)
 
     @property
     def problem(self) -> Problem:
@@ -78,6 +80,8 @@ class Survey:
         """What `check --write` sets: the numbers that were chosen, or those that mend a fault of the file's own."""
         if not self.written.has_t_max:
             return self._choice.changes
+        if not self._misses_often and self.policy_shortfall:
+            return self.policy_shortfall.changes
         if not (self._misses_often or self._looseness):
             return {}
         changed = settings.applied(self.problem, self._choice.changes)
@@ -98,6 +102,16 @@ class Survey:
         return f"{head}.\n{remedies.diagnosis(self.best, self.allowed)}"
 
     @cached_property
+    def policy_shortfall(self) -> Shortfall | None:
+        """If exact solutions pass and no policy does. It compiles the policies, until one certifies."""
+        is_known = not self.written.has_t_max and self.options == PolicyOptions() and self._choice.is_rehearsed
+        if is_known or self.is_unsolvable or not self.reachable or self.best.missed.all():
+            return None
+        passed = ~self.best.missed
+        points, solutions = self.best.points[passed], self.best.solutions[passed]
+        return rehearse(self.best.checker, points, solutions, self.allowed, self.options, may_raise_t_rel=True)
+
+    @cached_property
     def warnings(self) -> list[str]:
         found = list(self.problem.remarks.warnings)
         if self._looseness:
@@ -110,7 +124,13 @@ class Survey:
         return found
 
     def require_reach(self) -> None:
-        """Raises InputError for whatever would stop a later stage: the exact solver, or the checker."""
+        """Raises InputError for whatever would stop a later stage: the exact solver, the checker or the policy."""
+        self.require_exact_reach()
+        if shortfall := self.policy_shortfall:
+            raise FileError(self.file, f"{self._demand()} is out of reach: {shortfall.describe(self.allowed)}")
+
+    def require_exact_reach(self) -> None:
+        """The same without the policy."""
         if self.is_unsolvable:
             raise FileError(self.file, self.sample.describe_unsolved())
         if not self.reachable:
@@ -223,6 +243,7 @@ def survey(
     file: object,
     allowed: float = SHARE_OF_EPSILON * DEFAULT_EPSILON,
     distribution: Distribution | None = None,
+    options: PolicyOptions | None = None,
 ) -> Survey:
     """By default over the uniform distribution. Raises InputError if nothing is feasible or can be certified."""
     problem = choose_accuracy(written, file)
@@ -233,9 +254,10 @@ def survey(
     def surveyed(sample: Sample) -> Survey:
         sample.require_feasible(file)
         try:
-            return Survey(file, written, sample, best_case(problem, sample.points, sample.solutions), allowed)
+            best = best_case(problem, sample.points, sample.solutions)
         except UncertifiableError as error:
             raise remedies.uncertifiable(problem, error, file, allowed) from None
+        return Survey(file, written, sample, best, allowed, options or PolicyOptions())
 
     # A few points show a hopeless case, in which the solver may be slow too.
     few = solved_sample(distribution, min(count, _FIRST_POINTS), seed=0)

@@ -23,8 +23,9 @@ def write_suggestions(problem: Problem, file: Path, allowed: float) -> tuple[Sur
             break
         changes |= news
         surveyed = survey(settings.stated(problem, changes), file, allowed)
-    if not changes or not surveyed.reachable:
-        return first, f"{file} is unchanged: " + ("there is nothing to suggest" if first.reachable else "see below")
+    if not changes or not surveyed.reachable or surveyed.policy_shortfall:
+        is_good = first.reachable and not first.policy_shortfall
+        return first, f"{file} is unchanged: " + ("there is nothing to suggest" if is_good else "see below")
 
     words = settings.described(problem, changes)
     text = settings.edited_text(problem, changes)

@@ -20,7 +20,7 @@ _EPISODES = 200
 _SEED = 0xCA13
 
 
-def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any]) -> dict[str, Any] | None:
+def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int = _EPISODES) -> dict[str, Any] | None:
     """Exact MPC in episodes that start with a plan and have no surprise, so that a failure is the problem file's own.
 
     None if each of the figures `held_out` shows that such failures are rare.
@@ -29,7 +29,7 @@ def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any]) -> dict[str
         return None
     problem = episodes.problem
     traces: list[LoopTrace] = []
-    for batch in episodes.batches(_EPISODES, (_SEED,)):
+    for batch in episodes.batches(count, (_SEED,)):
         calm = [_without_surprises(problem, episode) for episode in batch]
         traces += [trace for trace in simulate_all(problem, calm, exact_mpc(problem)) if trace.steps.certified[0]]
     lost = np.array([diverged(problem, trace) for trace in traces], dtype=bool)

@@ -1,9 +1,13 @@
 """Refuse bad settings and bad problems before any work, and copy what the later stages read."""
 
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
+from certmpc.advice.rehearsal import PolicyOptions
 from certmpc.advice.survey import Survey, survey
+from certmpc.backup import Backup
+from certmpc.backup.auto import Auto
 from certmpc.console import say, warn
 from certmpc.data.sampling import LOG, load_distribution
 from certmpc.data.scenario_files import SCENARIOS, ScenarioFiles
@@ -13,10 +17,13 @@ from certmpc.files import staged_folder, template_root, write_json
 from certmpc.guarantee.holdout import order
 from certmpc.io.table import read_points
 from certmpc.pacing.costs import time_budget, why_nothing_fits
-from certmpc.policy import fitting_policies
+from certmpc.policy import fitting_policies, ranked_policies
+from certmpc.policy.cost import CostModel
+from certmpc.policy.kinds import policy_name
 from certmpc.policy.protocol import Examples
 from certmpc.problem import load_problem
 from certmpc.project import Project
+from certmpc.release.forecast import why_exact_mpc_fails, why_too_large
 
 
 def run(project: Project) -> None:
@@ -29,7 +36,7 @@ def run(project: Project) -> None:
             raise InputError(f"{place}: {key}: {path} must be a path that starts with problems/, where DVC watches")
     problem = load_problem(named["file"])
     fitting_policies(problem, project.config.policy.plan, project.config.policy.dual)
-    project.backup_for(problem)
+    backup = project.backup_for(problem)
     if "scenarios" in named:
         load_scenarios(named["scenarios"], problem)
     if "log" in named:
@@ -42,28 +49,45 @@ def run(project: Project) -> None:
             shutil.copyfile(named["log"], folder / LOG)
         write_json(folder / "sources.json", {name: path.as_posix() for name, path in copies.items()})
         distribution = load_distribution(problem, project.params.distribution, folder)
-        surveyed = survey(problem, named["file"], _allowed_share(project), distribution)
+        surveyed = survey(problem, named["file"], _allowed_share(project), distribution, _policy_options(project))
         say(surveyed.describe())
         surveyed.require_reach()
-        if cause := _why_too_slow(project, surveyed):
-            raise InputError(f"params.yaml: budgets.time_share: {cause}")
+        if cause := next(_broken_budgets(project, surveyed, backup, "scenarios" in named), None):
+            raise InputError(f"params.yaml: {cause}")
     with staged_folder(project.problem_copy) as folder:
         surveyed.problem.save(folder)
 
 
-def warn_of_time(surveyed: Survey) -> None:
+def warn_of_budgets(surveyed: Survey) -> None:
     """For `certmpc check`: by the settings of the project in the working directory, or else by a new project's."""
     is_project = all(Path(name).exists() for name in ("params.yaml", "dvc.yaml", "conf/target"))
-    if cause := _why_too_slow(Project(Path.cwd() if is_project else template_root()), surveyed, any_policy=True):
-        warn(f"budgets.time_share: {cause}")
+    project = Project(Path.cwd() if is_project else template_root())
+    has_scenarios = Path(str(surveyed.file)).with_suffix(".scenarios.yaml").exists()
+    for cause in _broken_budgets(project, surveyed, Auto(), has_scenarios):
+        warn(cause)
 
 
-def _why_too_slow(project: Project, surveyed: Survey, any_policy: bool = False) -> str | None:
-    params, choice = project.params, project.config.policy
-    budget = time_budget(surveyed.problem, project.build("target"), params.entry, params.budgets)
-    examples = Examples(surveyed.problem, surveyed.best.points, surveyed.best.solutions)
-    plan, dual = ("auto", "auto") if any_policy else (choice.plan, choice.dual)
-    return why_nothing_fits(examples, budget, plan, dual) if budget else None
+def _broken_budgets(project: Project, surveyed: Survey, backup: Backup, has_scenarios: bool) -> Iterator[str]:
+    """Those that no training can meet."""
+    params, options, problem = project.params, surveyed.options, surveyed.problem
+    target = project.build("target")
+    examples = Examples(problem, surveyed.best.points, surveyed.best.solutions)
+    budget = time_budget(problem, target, params.entry, params.budgets)
+    if budget and (cause := why_nothing_fits(examples, budget, options.plan, options.dual)):
+        yield f"budgets.time_share: {cause}"
+    policy = ranked_policies(examples, options.plan, options.dual, CostModel())[0]
+    if cause := why_too_large(examples, policy, backup, params.entry, target, params.budgets):
+        yield cause
+    share = params.episodes.scenario_share * has_scenarios
+    if cause := why_exact_mpc_fails(problem, params.episodes.steps, share, params.budgets.exact_failures):
+        yield cause
+
+
+def _policy_options(project: Project) -> PolicyOptions:
+    choice, sweep, usual = project.config.policy, project.config.sweep, PolicyOptions()
+    refinements = {policy_name(name): most for name, most in (sweep.get("refinements") or {}).items()}
+    own = {name: refinements.get(name, most) for name, most in usual.refinements.items()}
+    return PolicyOptions(choice.plan, choice.dual, own, tuple(sweep.get("tightenings", usual.tightenings)))
 
 
 def _allowed_share(project: Project) -> float:
