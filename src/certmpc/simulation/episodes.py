@@ -84,13 +84,20 @@ class Episodes:
     def _signals(
         self, signals: tuple[Signal, ...], count: int, random: np.random.Generator, sweeps: bool = False
     ) -> Array:
-        """(count, time, signals), not yet `placed`."""
+        """(count, time, signals), not yet `placed`.
+
+        A previewed signal with `values` is a schedule, such as a gait's. Each of its levels lasts a part of the horizon.
+        """
         time = np.arange(self.steps + self.problem.horizon + 1)
         values = np.empty((count, len(time), len(signals)))
         for own in values:
             for j, signal in enumerate(signals):
-                knots = np.append(0.0, np.cumsum(random.uniform(1 / _KNOTS, 0.5, _KNOTS))) * self.steps
-                levels = random.uniform(*drawn_range(signal), _KNOTS + 1)
+                if signal.values and signal.preview:
+                    longest = max(1, self.problem.horizon // 2)
+                    knots = np.append(0.0, np.cumsum(random.integers(1, longest, len(time), endpoint=True)))
+                else:
+                    knots = np.append(0.0, np.cumsum(random.uniform(1 / _KNOTS, 0.5, _KNOTS))) * self.steps
+                levels = random.uniform(*drawn_range(signal), len(knots))
                 held = levels[np.searchsorted(knots, time, side="right") - 1]
                 own[:, j] = np.interp(time, knots, levels) if sweeps else held
         return within_change(signals, values)
