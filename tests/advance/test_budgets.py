@@ -11,11 +11,14 @@ from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller, memory_floats
 from certmpc.codegen.sources import compilable
 from certmpc.controller import controller_sources
+from certmpc.data.scenarios import load_scenarios
 from certmpc.guarantee.judge import judge
 from certmpc.pacing.costs import TimeBudget
 from certmpc.policy import policy_of
 from certmpc.policy.protocol import Examples
 from certmpc.project import Project
+from certmpc.simulation.loop import simulate
+from certmpc.simulation.sensing import Firmware
 
 FAST = [*STRICT, "-O0"]
 
@@ -77,3 +80,18 @@ def test_a_day_of_the_battery_fits_the_default_ram():
     learned = policy_of(plain).learned(Examples(problem, points, solve(problem, points)), plain)
     bound = advance_bound(problem, replace(learned, priced_rows=()), Pace(1))
     assert bound.stack_bytes + 4 * memory_floats(problem) <= Project(ROOT).params.budgets.ram_bytes
+
+
+@pytest.mark.slow
+@pytest.mark.needs("tricore-gcc")
+def test_the_quadruped_trots_at_its_height_within_its_sample_time():
+    problem = choose_accuracy(example("cheetah"))
+    structure = replace(structure_of(problem, "learned"), priced_rows=(), tightening=0.5, refinements=7)
+    pace = Pace(7)
+    budget = TimeBudget(Project(ROOT).build("target"), problem.dt, 1.0)
+    assert advance_bound(problem, structure, pace).instructions <= budget.instructions
+    sources = controller_sources(Checker(problem), structure, pace=pace)
+    (trot,) = load_scenarios(ROOT / "problems" / "cheetah.scenarios.yaml", problem)
+    trace = simulate(problem, trot, Firmware(Controller(problem, sources, FAST), sources, advances=True))
+    assert trace.steps.certified.all()
+    assert trace.states[:, problem.columns.index("z")] == pytest.approx(0.29, abs=0.01)

@@ -65,6 +65,19 @@ def test_episodes_and_default_scenarios_do_too(tmp_path):
     assert {value for episode in episodes for value in episode.disturbance.flat} == {0, 1, 5}
 
 
+@pytest.mark.parametrize("preview", [True, False])
+def test_in_episodes_a_previewed_schedule_switches_within_the_horizon(tmp_path, preview):
+    problem = cart(
+        tmp_path,
+        horizon=8,
+        disturbances={"gear": {"values": [0, 1], "preview": preview}},
+        dynamics={"method": "euler", "equations": {"x": "v", "v": "force + 0.1 * gear"}},
+    )
+    (episodes,) = Episodes(problem, [], 200, 0.0).batches(10, (0,))
+    switches = np.mean([np.count_nonzero(np.diff(episode.disturbance[:200, 0])) for episode in episodes])
+    assert 30 < switches < 50 if preview else 0 < switches < 5  # half of the levels repeat the one before
+
+
 def test_a_falling_table_is_the_same_points_rising(tmp_path):
     path = ROOT / "tests" / "faults" / "falling_table.yaml"
     rising = tmp_path / "rising.yaml"

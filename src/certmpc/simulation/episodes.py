@@ -86,7 +86,7 @@ class Episodes:
     ) -> Array:
         """(count, time, signals), not yet `placed`.
 
-        A previewed signal with `values` is a schedule, such as a gait's. Each of its levels lasts a part of the horizon.
+        A previewed signal with `values` is a schedule, such as a gait. Each level lasts a part of the horizon.
         """
         time = np.arange(self.steps + self.problem.horizon + 1)
         values = np.empty((count, len(time), len(signals)))

@@ -17,6 +17,7 @@ from certmpc.simulation.sensing import kicks_of
 
 _FAR, _GROWTH = 100.0, 4.0  # a state diverges if it ends so many ranges out, and grew so much in the last quarter
 _AWAY, _LEAVING = 3.0, 1.15  # it runs away if it ends so many widths outside its range, and that distance grew so much
+_LEAST_INPUT = 1e-3  # of the largest: an input counts as so large for its rounding, since exact MPC's 0 is not exact
 _NOTED = 0.01  # of a range's width: a smaller step outside it is not reported
 
 
@@ -111,7 +112,7 @@ def breaches(problem: Problem, trace: LoopTrace) -> Array:
         sizes = np.abs(stacks + problem.origin)
         for part in ("x", "next"):
             sizes[:, problem.stack[part]] += state_sizes(problem)
-        sizes[:, problem.stack["u"]] += ROUNDING * max(np.abs(trace.steps.u).max(), 1.0)  # exact MPC's 0 is rounded
+        sizes[:, problem.stack["u"]] += _LEAST_INPUT * max(np.abs(trace.steps.u).max(), 1.0)
         slopes = np.abs(problem.constraint_map.at(coefficients))[:, : len(path)]
         slack = ROUNDING * (slopes @ sizes[:, :, None])[:, :, 0] + [c.tolerance for c in path]
         excess = _excess(problem, coefficients, stacks)

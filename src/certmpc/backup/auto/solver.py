@@ -40,7 +40,7 @@ def solver_view(checker: Checker, iterations: int) -> SolverView:
     breaches = stage_body(problem, _breaches(checker, soft, StraightLine(constants)))
     method = replace(method_view(checker, soft, checker.inward(_TIGHTENING)), starts_far=True)
     passes = (LoopedPasses if method.looped else RiccatiPasses)(StageForm(problem))
-    restored = _restoration(passes, StraightLine(constants)) if softened.usual_penalty else ""
+    restored = _restoration(passes, passes.block_type(constants)) if softened.usual_penalty else ""
     return SolverView(
         method=method,
         iterations=iterations,

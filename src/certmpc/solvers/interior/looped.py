@@ -30,6 +30,7 @@ class LoopedView:
     constants: list[float]
     is_scheduled: bool
     guards_pivots: bool
+    has_drift: bool
     has_few_inputs: bool
     has_wide_rows: bool
     pins: bool
@@ -56,8 +57,20 @@ def looped_view(passes: RiccatiPasses) -> LoopedView | None:
     return passes.view() if isinstance(passes, LoopedPasses) else None
 
 
+class _CopyingBlock(StraightLine):
+    """It copies a whole array by a call."""
+
+    def store(self, place: str, values: Vector) -> None:
+        if (source := _array_of(values)) and source != place:
+            self.line(f"copy_floats({source}, {len(values)}, {place});")
+        else:
+            super().store(place, values)
+
+
 class LoopedPasses(RiccatiPasses):
     """`constants.products` counts those that the functions carry out too."""
+
+    block_type = _CopyingBlock
 
     def __init__(self, form: StageForm, sides: Sides | None = None, guards_pivots: bool = False) -> None:
         super().__init__(form, sides, guards_pivots)
@@ -89,6 +102,7 @@ class LoopedPasses(RiccatiPasses):
             constants=list(constants.values) or [0.0],
             is_scheduled=self._is_scheduled,
             guards_pivots=self.guards_pivots,
+            has_drift=_count(self._drift(StraightLine(Constants()))) > 0,
             has_few_inputs=form.nu <= _FEW_INPUTS,
             has_wide_rows=bool(self._wide_rows),
             pins=self.sides.blocked or bool(form.repeated),
@@ -104,9 +118,10 @@ class LoopedPasses(RiccatiPasses):
         self._add_to(block, "to_go->", "P", to_go)
 
         block.label("Carry it back through the dynamics. The first pass starts from zeros, which the signals leave.")
-        shift = _array(block, "drifted", [*drift, *[0.0] * len(self.form.memory)])
+        padded = [*drift, *[0.0] * len(self.form.memory)]
+        shift = f"barrier, {_array(block, 'drifted', padded)}, " if _count(drift) else ""
         block.line("step_cost whole;")
-        block.line(f"carry_back({self._model}, to_go, barrier, {shift}, &whole);")
+        block.line(f"carry_back({self._model}, to_go, {shift}&whole);")
         self._add_to(block, "whole.", "H", on_step)
 
         block.label("Minimise over the input.")
@@ -206,9 +221,14 @@ def _count(entries: Vector) -> int:
 
 def _array(block: StraightLine, name: str, values: Vector) -> str:
     """The C for an array of the values, which is a new one unless they are the start of one already."""
-    first = values[0]
-    if isinstance(first, Symbol) and list(values) == symbols(place := first.text.removesuffix("[0]"), len(values)):
+    if place := _array_of(values):
         return place
     line = f"const float {name}[{len(values)}] = {{{', '.join(map(block.expression, values))}}};"
     block.line(textwrap.fill(line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False))
     return name
+
+
+def _array_of(values: Vector) -> str | None:
+    """The array whose first entries they are, if there is one."""
+    place = values[0].text.removesuffix("[0]") if isinstance(values[0], Symbol) else None
+    return place if place and list(values) == symbols(place, len(values)) else None

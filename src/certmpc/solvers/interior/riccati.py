@@ -56,6 +56,8 @@ def _unpacked(values: Vector, size: int) -> tuple[list[list[Value]], list[Value]
 class RiccatiPasses:
     """Each method gives the C for one stage. With `guards_pivots`, no pivot is smaller than its own rounding."""
 
+    block_type = StraightLine
+
     def __init__(self, form: StageForm, sides: Sides | None = None, guards_pivots: bool = False) -> None:
         self.guards_pivots = guards_pivots or bool(form.problem.flat_inputs)
         self.form, self.problem, self.sides, self.constants = form, form.problem, sides or Sides(form), Constants()
@@ -64,7 +66,7 @@ class RiccatiPasses:
         self.columns = transposed(form.transition, nz + nu)
 
     def factorisation(self) -> str:
-        form, block, nz = self.form, StraightLine(self.constants), self.form.nz
+        form, block, nz = self.form, self.block_type(self.constants), self.form.nz
         drift = self._drift(block)
         stored = symbols("to_go->hessian", len(triangle(nz))) + symbols("to_go->gradient", nz)
         to_go = Quadratic.of(nz, stored)
@@ -102,7 +104,7 @@ class RiccatiPasses:
 
     def correction(self) -> str:
         """The same recursion for another gradient, with the stored factors."""
-        form, block, nz = self.form, StraightLine(self.constants), self.form.nz
+        form, block, nz = self.form, self.block_type(self.constants), self.form.nz
         to_go, on_step = Quadratic.of(nz), Quadratic.of(nz + form.nu)
         for number, (row, centring) in enumerate(zip(form.rows, self.sides.corrected(block), strict=True)):
             entries = row.entries
@@ -122,7 +124,7 @@ class RiccatiPasses:
 
     def rollout(self, function: str) -> str:
         """The changes that the feedback gives. "advance" keeps them, and "predict" only looks at them."""
-        form, block = self.form, StraightLine(self.constants)
+        form, block = self.form, self.block_type(self.constants)
         z = symbols("z", form.nz)
         u = self.fed_back(block, "u", z, symbols("stage->feedforward", form.nu))
         following = self._following(block, z, u)
@@ -135,13 +137,13 @@ class RiccatiPasses:
 
     def feedback(self) -> str:
         """The input that is optimal without constraints, from the state `z` itself."""
-        form, block = self.form, StraightLine(self.constants)
+        form, block = self.form, self.block_type(self.constants)
         block.store("wanted", self.fed_back(block, "u", symbols("z", form.nz), symbols("stage->feedforward", form.nu)))
         return block.text()
 
     def simulation(self) -> str:
         """One step under the clipped input, and each side's distance from its limit."""
-        form, block = self.form, StraightLine(self.constants)
+        form, block = self.form, self.block_type(self.constants)
         z, u = symbols("z", form.nz), symbols("stage->u", form.nu)
         following = self.simulated(block, z, u)
         block.store("stage->next", following)
@@ -151,7 +153,7 @@ class RiccatiPasses:
         return block.text()
 
     def by_sides(self, write: Callable[[StraightLine], None]) -> str:
-        block = StraightLine(self.constants)
+        block = self.block_type(self.constants)
         write(block)
         return block.text()
 
