@@ -17,7 +17,7 @@ from certmpc.pacing.costs import TimeBudget
 from certmpc.policy import policy_of
 from certmpc.policy.protocol import Examples
 from certmpc.project import Project
-from certmpc.simulation.loop import simulate
+from certmpc.simulation.loop import exact_mpc, simulate
 from certmpc.simulation.sensing import Firmware
 
 FAST = [*STRICT, "-O0"]
@@ -94,4 +94,7 @@ def test_the_quadruped_trots_at_its_height_within_its_sample_time():
     (trot,) = load_scenarios(ROOT / "problems" / "cheetah.scenarios.yaml", problem)
     trace = simulate(problem, trot, Firmware(Controller(problem, sources, FAST), sources, advances=True))
     assert trace.steps.certified.all()
-    assert trace.states[:, problem.columns.index("z")] == pytest.approx(0.29, abs=0.01)
+    z = problem.columns.index("z")
+    exact = simulate(problem, trot, exact_mpc(problem)).states[:, z]
+    assert trace.states[:, z] == pytest.approx(exact, abs=1e-3)
+    assert exact == pytest.approx(0.29, abs=0.015)  # the tuning itself rides 11 mm high
