@@ -30,6 +30,11 @@ def template_root() -> Path:
     return packaged if packaged.is_dir() else package.parents[1]
 
 
+def cache_folder() -> Path:
+    """For what can be made again. Raises RuntimeError if the user has no home."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "certmpc"
+
+
 def sha256(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

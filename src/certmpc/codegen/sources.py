@@ -1,13 +1,12 @@
 """A controller's C files on disk, and the settings of a backup as the first projects name them."""
 
-import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from certmpc.files import fingerprint, write_text
+from certmpc.files import cache_folder, fingerprint, write_text
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,7 @@ def compilable(sources: Mapping[str, str]) -> Iterator[list[Path]]:
 
 
 def _kept(sources: Mapping[str, str]) -> list[Path]:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache.absolute() / "certmpc" / "sources" / fingerprint(dict(sources), length=32)
+    folder = cache_folder() / "sources" / fingerprint(dict(sources), length=32)
     for name, text in sources.items():
         if not (folder / name).is_file() or (folder / name).read_bytes() != text.encode():
             write_text(folder / name, text)

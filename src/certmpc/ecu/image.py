@@ -13,6 +13,7 @@ from elftools.elf.constants import SH_FLAGS
 from elftools.elf.elffile import ELFFile
 from elftools.elf.sections import Symbol, SymbolTableSection
 
+from certmpc.ecu.objects import compile_object
 from certmpc.ecu.toolchain import THUMB, TRICORE, Toolchain, has_library
 from certmpc.errors import CertmpcError, InputError
 from certmpc.files import template_root, write_bytes
@@ -136,7 +137,8 @@ class ImageBuilder:
         """
         for path in sources:
             if path not in self._objects:
-                self._objects[path] = _compile(self._compiler, path, self.folder / f"{len(self._objects)}.o")
+                compiled = self.folder / f"{len(self._objects)}.o"
+                self._objects[path] = compile_object(self.toolchain, self._compiler, path, compiled)
         objects, linked = [self._objects[path] for path in sources], self.folder / "image.elf"
         defined, wanted = _global_symbols(objects)
         if entry not in defined:
@@ -205,11 +207,6 @@ def load_image(path: Path, entry: str) -> Image:
         functions=functions,
         elf=content,
     )
-
-
-def _compile(compiler: Sequence[str], source: Path, output: Path) -> Path:
-    run_compiler([*compiler, "-c", source, "-o", output])
-    return output
 
 
 def _zig_libc_headers() -> list[str]:

@@ -17,12 +17,15 @@ from certmpc.ecu.bound.operations import MASK, Compute, Instruction, UnboundedEr
 from certmpc.ecu.bound.thumb import FLAGS
 from certmpc.ecu.dwarf import Line, LineTable
 from certmpc.ecu.image import Image
+from certmpc.ecu.toolchain import THUMB, TRICORE
 from certmpc.errors import CertmpcError
 from certmpc.zig import run_compiler
 
 _LOOP = re.compile(r"\s*for\s*\(")
 _LIMIT = re.compile(r"/\*\s*at most\s+(.+?)\s*\*/")
 _INCLUDE = re.compile(r'^\s*#\s*include\s*"(.+?)"', re.MULTILINE)
+# So that evaluating the comments does not optimise the whole source again. Its macros stay as they were.
+_TABLE_ALONE = {TRICORE: ("-fwhole-program",), THUMB: ("-O0", "-D__OPTIMIZE__")}
 
 
 @dataclass(frozen=True)
@@ -104,8 +107,9 @@ class Comments:
         with tempfile.TemporaryDirectory(prefix="certmpc-") as folder:
             probe, output = Path(folder) / "limits.c", Path(folder) / "limits.o"
             table = f"const unsigned int certmpc_limits[] = {{({'), ('.join(expressions)})}};"
-            probe.write_text(f'__attribute__((section(".limits"))) {table}\n', "utf-8")
-            run_compiler([*self._image.compiler, "-w", "-include", source.absolute(), "-c", probe, "-o", output])
+            probe.write_text(f'__attribute__((used, section(".limits"))) {table}\n', "utf-8")
+            flags = "-w", "-g0", *_TABLE_ALONE[self._image.isa]
+            run_compiler([*self._image.compiler, *flags, "-include", source.absolute(), "-c", probe, "-o", output])
             section = ELFFile(io.BytesIO(output.read_bytes())).get_section_by_name(".limits")
             assert section is not None
             return np.frombuffer(section.data(), "<u4").tolist()[: len(expressions)]
