@@ -62,13 +62,13 @@ class PrimalGap:
         values = as_tensor(self.shift) + as_tensor(self.scale) * outputs
         if self.rate is not None:
             values = values.clamp(-self.rate, self.rate)
-        steps, last = [], self.previous[batch]
+        steps, last = [], self.previous.index_select(0, batch)
         for value in values.split(len(self.lower), dim=1):
             last = (value if self.rate is None else last + value).clamp(self.lower, self.upper)
             steps.append(last)
-        error = torch.cat(steps, dim=1) - self.plan[batch]
-        gap = (self.slope[batch] * error).sum(dim=1) + self.curvature.half_square(error, batch)
-        return gap, _distance(outputs, self.low[batch], self.high[batch])
+        error = torch.cat(steps, dim=1) - self.plan.index_select(0, batch)
+        gap = (self.slope.index_select(0, batch) * error).sum(dim=1) + self.curvature.half_square(error, batch)
+        return gap, _distance(outputs, self.low.index_select(0, batch), self.high.index_select(0, batch))
 
 
 class DualGap:
@@ -106,12 +106,13 @@ class DualGap:
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         multipliers = torch.nn.functional.softshrink(outputs, 1.0).clamp(self.least, self.most)
-        gap = self._by_row(multipliers, batch) - self.at_optimum[batch]
-        gap = gap + self.curvature.half_square(multipliers - self.exact[batch], batch)
-        return gap, _distance(outputs, self.low[batch], self.high[batch])
+        gap = self._by_row(multipliers, batch) - self.at_optimum.index_select(0, batch)
+        gap = gap + self.curvature.half_square(multipliers - self.exact.index_select(0, batch), batch)
+        return gap, _distance(outputs, self.low.index_select(0, batch), self.high.index_select(0, batch))
 
     def _by_row(self, multipliers: Tensor, batch: Tensor) -> Tensor:
-        terms = multipliers.relu() * self.above[batch] + (-multipliers).relu() * self.below[batch]
+        terms = multipliers.relu() * self.above.index_select(0, batch)
+        terms = terms + (-multipliers).relu() * self.below.index_select(0, batch)
         if self.beyond.any():
             terms = terms + self.beyond * (multipliers.abs() - self.knee).relu() ** 2
         return terms.sum(dim=1)
@@ -136,10 +137,10 @@ class _Curvature:
             return 0.5 * (vectors @ self.matrices[0] * vectors).sum(dim=1)
         count = max(1, _CACHED_FLOATS // self.matrices[0].numel())
         if count >= len(batch):
-            return 0.5 * ((self.matrices[self.index[batch]] * vectors[:, None]).sum(dim=2) * vectors).sum(dim=1)
+            return 0.5 * ((self.matrices[self.index.index_select(0, batch)] * vectors[:, None]).sum(dim=2) * vectors).sum(dim=1)
         # A few large matrices at a time, outside the graph. By symmetry the last line has the same gradient.
         fixed = vectors.detach()
-        pieces = zip(self.index[batch].split(count), fixed.split(count), strict=True)
+        pieces = zip(self.index.index_select(0, batch).split(count), fixed.split(count), strict=True)
         products = torch.cat([torch.bmm(x[:, None], self.matrices.index_select(0, i))[:, 0] for i, x in pieces])
         return (products * (vectors - 0.5 * fixed)).sum(dim=1)
 

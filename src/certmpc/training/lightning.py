@@ -11,6 +11,8 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+_RUN = 25  # batches that Lightning hands over at once: its own work for each would take as long as theirs
+
 
 @dataclass(frozen=True)
 class Batches:
@@ -32,10 +34,19 @@ class Batches:
             yield torch.cat([chosen, torch.randint(self.points, (self.size - self.hard,))])
 
 
+def in_runs(batches: int) -> list[int]:
+    """An epoch for a module that takes its own steps: how many it takes each time that Lightning calls it."""
+    return [min(_RUN, left) for left in range(batches, 0, -_RUN)]
+
+
+def one_cycle(optimizer: torch.optim.Optimizer, rate: float, steps: int) -> torch.optim.lr_scheduler.LRScheduler:
+    has_betas = "betas" in optimizer.defaults
+    return torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.1, cycle_momentum=has_betas)
+
+
 def one_cycle_adam(module: pl.LightningModule, rate: float, steps: int) -> OptimizerLRScheduler:
     optimizer = torch.optim.Adam(module.parameters(), rate, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.1)
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": one_cycle(optimizer, rate, steps), "interval": "step"}}
 
 
 def run_lightning(module: pl.LightningModule, epochs: int, batches: Iterable[Any]) -> None:

@@ -17,11 +17,10 @@ from certmpc.policy.networks import Whitening, folded, perceptron
 from certmpc.policy.protocol import Unrolling
 from certmpc.training.aim import Aim
 from certmpc.training.learner import DivergedError, LearnedSolver, SolverLesson
-from certmpc.training.lightning import run_lightning
+from certmpc.training.lightning import in_runs, run_lightning
 from certmpc.training.mining import Mine
 from certmpc.training.soap import Soap
 
-_RUN = 25  # batches that Lightning hands over at once: its own work for each would take as long as theirs
 _TABLE_SHORTER = 4  # times fewer batches for a table alone, which has few numbers
 _TABLE_RATES = {True: 1.5, False: 5.0}  # times the learning rate, with a network and without
 _GUIDED_SHARE = 0.1  # of the epochs, in which the network only learns to start at the exact solutions
@@ -50,7 +49,7 @@ def fit_solver(lesson: SolverLesson, settings: UnrollingSettings, width: int, de
     if not width:
         settings = replace(settings, batches=-(-settings.batches // _TABLE_SHORTER))
     module = _UnrollingModule(lesson, settings, _Weights(lesson, width, depth), seed)
-    run_lightning(module, settings.epochs, [min(_RUN, left) for left in range(settings.batches, 0, -_RUN)])
+    run_lightning(module, settings.epochs, in_runs(settings.batches))
     return module.exported()
 
 
