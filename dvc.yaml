@@ -9,7 +9,7 @@ stages:
   check:
     desc: Validate the problem, try the checker on it, and copy it, so that only its own changes rerun anything.
     cmd: python pipelines/check.py
-    params: [problem, policy, sweep, backup, epsilon, beta, samples.certification, distribution, entry, target, budgets.time_share]
+    params: [problem, policy, sweep, backup, epsilon, beta, samples, distribution, entry, target, budgets.time_share]
     deps:
       - build/stamps/check.json
       - problems

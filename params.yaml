@@ -11,11 +11,11 @@ epsilon: 1.0e-3
 beta: 2.0e-7
 
 seed: 0
-samples:
-  train: 200000
-  validation: 100000
-  certification: 200000
-  test: 100000 # for the Monte Carlo table
+samples: # points; null follows from epsilon, beta, the share that has a plan and the work to solve one
+  train: null
+  validation: null
+  certification: null
+  test: null # for the Monte Carlo table
 distribution: # weights of a mixture
   uniform: 1.0
   closed_loop: 0.0

@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 
 from benchmarks import markdown
 from benchmarks.projects import ROOT, environment, reproduced
+from certmpc.data.shards import SETS, read_index
 
 STAGES = ("sample", "solve", "certify")
 
@@ -40,7 +41,8 @@ def main() -> None:
             folder = Path(name) / "project"
             shutil.copytree(project, folder, ignore=shutil.ignore_patterns("data", ".dvc", ".venv", "src"))
             params = OmegaConf.load(folder / "params.yaml")
-            params.samples = {key: factor * count for key, count in params.samples.items()}
+            sets = read_index(project / "data" / "samples")["sets"]
+            params.samples = {name: factor * sets[name]["points"] for name in SETS}
             OmegaConf.save(params, folder / "params.yaml")
             cells = ["{:.1f} s, {:.0f} MB".format(*timed(folder, stage)) for stage in STAGES]
             print(markdown.row([f"{sum(params.samples.values()):,}", *cells]), end="", flush=True)

@@ -6,8 +6,9 @@ import gc
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager, suppress
+from time import monotonic
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -17,6 +18,7 @@ from certmpc.interrupts import interruptible
 
 T = TypeVar("T")
 _INTERRUPTED = 130
+_LOG_SECONDS = 30  # between two lines of progress
 _NEW_OBJECTS = 50_000  # between two collections of garbage
 _FULL_BYTES = 1 << 20  # a disk with less free space counts as full
 _FULL_CODES = (errno.ENOSPC, errno.EDQUOT)
@@ -24,9 +26,24 @@ _SQLITE_FULL = 13
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
-    """A bar on a terminal, and nothing in a log."""
-    bar: Iterable[T] = tqdm(items, desc=label, total=total, leave=False, disable=None, dynamic_ncols=True)
-    return bar
+    """A bar on a terminal. A log gets a line now and then, and none from work that is soon done."""
+    if sys.stderr and sys.stderr.isatty():
+        bar: Iterable[T] = tqdm(items, desc=label, total=total, leave=False, dynamic_ncols=True)
+        return bar
+    return _logged(items, label, len(items) if total is None and isinstance(items, Sized) else total)
+
+
+def _logged(items: Iterable[T], label: str, total: int | None) -> Iterator[T]:
+    start = last = monotonic()
+    for done, item in enumerate(items):
+        now = monotonic()
+        if done and now - last >= _LOG_SECONDS and (not total or done < total):
+            last = now
+            line = f"{label}: {done:,}"
+            if total:
+                line += f" of {total:,}, about {tqdm.format_interval((now - start) * (total - done) / done)} left"
+            print(line, file=sys.stderr, flush=True)
+        yield item
 
 
 def say(message: str) -> None:

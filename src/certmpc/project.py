@@ -12,6 +12,7 @@ from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 from certmpc.backup import Backup, backup_of
 from certmpc.budgets import Budgets
 from certmpc.data.sampling import Shares
+from certmpc.data.sizes import Samples as Samples
 from certmpc.data.workers import Workers
 from certmpc.errors import CertmpcError, InputError
 from certmpc.io.document import suggestion
@@ -22,14 +23,6 @@ from certmpc.problem import load_problem, load_stored_problem
 from certmpc.simulation.settings import EpisodeSettings
 
 GROUPS = ("problem", "policy", "sweep", "trainer", "target", "backup")
-
-
-@dataclass(frozen=True)
-class Samples:
-    train: int = MISSING
-    validation: int = MISSING
-    certification: int = MISSING
-    test: int = MISSING
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ class DesignKeys(ProblemKeys, ScenarioSectionKeys):
 
 
 class SampleKeys(TypedDict, total=False):
-    train: int
-    validation: int
-    certification: int
-    test: int
+    train: int | None
+    validation: int | None
+    certification: int | None
+    test: int | None
 
 
 class DistributionKeys(TypedDict, total=False):

@@ -30,8 +30,8 @@ def _place(toolchain: Toolchain, compiler: Sequence[str], source: Path, expanded
     """The key is the compiler, its flags, and the text that it sees, with every header and line number."""
     run_compiler([*compiler, "-E", "-fno-working-directory", source, "-o", expanded])
     try:
-        program = sha256(Path(compiler[0]))
-        return cache_folder() / "objects" / fingerprint(toolchain.version, program, compiler, sha256(expanded), length=32)
+        key = fingerprint(toolchain.version, sha256(Path(compiler[0])), compiler, sha256(expanded), length=32)
+        return cache_folder() / "objects" / key
     except (OSError, RuntimeError):  # the latter if the user has no home
         return None
 

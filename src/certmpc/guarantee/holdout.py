@@ -34,10 +34,10 @@ def fewest_samples(epsilon: float, beta: float) -> int:
 
 def order(samples: int, epsilon: float, beta: float) -> int:
     """The largest k with BinomialCDF(k - 1; samples, epsilon) <= beta; 0 if there is none."""
-    from scipy.stats import binom
+    from scipy.special import bdtr  # scipy.stats takes a second to import
 
-    counts = np.arange(int(samples * epsilon) + 2)
-    return int(np.count_nonzero(binom.cdf(counts, samples, epsilon) <= beta))
+    counts = np.arange(min(int(samples * epsilon) + 1, samples) + 1)
+    return int(np.count_nonzero(bdtr(counts, samples, epsilon) <= beta))
 
 
 def risk_of_refusal(misses: int, points: int, samples: int, k: int) -> float:

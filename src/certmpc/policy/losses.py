@@ -137,7 +137,8 @@ class _Curvature:
             return 0.5 * (vectors @ self.matrices[0] * vectors).sum(dim=1)
         count = max(1, _CACHED_FLOATS // self.matrices[0].numel())
         if count >= len(batch):
-            return 0.5 * ((self.matrices[self.index.index_select(0, batch)] * vectors[:, None]).sum(dim=2) * vectors).sum(dim=1)
+            matrices = self.matrices.index_select(0, self.index.index_select(0, batch))
+            return 0.5 * ((matrices * vectors[:, None]).sum(dim=2) * vectors).sum(dim=1)
         # A few large matrices at a time, outside the graph. By symmetry the last line has the same gradient.
         fixed = vectors.detach()
         pieces = zip(self.index.index_select(0, batch).split(count), fixed.split(count), strict=True)

@@ -102,7 +102,7 @@ def _sample_size(bundle: Bundle) -> Iterator[str]:
 
 
 def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
-    from scipy.stats import binom
+    from scipy.special import bdtrc
 
     problem, claim = bundle.problem, bundle.manifest["certificate"]
     if not claim["t_p"] + claim["t_d"] <= problem.t_max:
@@ -124,7 +124,7 @@ def _certificate(bundle: Bundle, demands: Demands) -> Iterator[str]:
         yield f"certificate: {tally.false:,} of {count:,} fresh points get a false certificate"
     misses = {"need the backup": (tally.backups, 1.0)} | {f"are above {n}": (k, 0.5) for n, k in tally.above.items()}
     for what, (missed, share) in misses.items():
-        if binom.sf(missed - 1, tally.points, share * claim["epsilon"]) < IMPLAUSIBLE:
+        if bdtrc(missed - 1, tally.points, share * claim["epsilon"]) < IMPLAUSIBLE:
             yield f"certificate: {missed:,} of {tally.points:,} fresh points {what}: too many for its epsilon"
 
 

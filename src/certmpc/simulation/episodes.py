@@ -47,9 +47,13 @@ class Episodes:
         kicks = "; all with kicks to the state, and half with process noise" * self.kicked
         return "; ".join(f"{share:.0%} {words}" for share, words in parts if share) + kicks
 
-    def batches(self, count: int, seed: tuple[int, ...]) -> Iterator[list[Episode]]:
+    @property
+    def batch_size(self) -> int:
         floats = self.steps * (len(self.problem.columns) + 2 * self.problem.n_plan + 2 * self.problem.n_states)
-        size = max(1, _BATCH_FLOATS // floats)
+        return max(1, _BATCH_FLOATS // floats)
+
+    def batches(self, count: int, seed: tuple[int, ...]) -> Iterator[list[Episode]]:
+        size = self.batch_size
         for number, start in enumerate(range(0, count, size)):
             random = np.random.default_rng([*seed, number])
             follows = random.random(min(size, count - start)) < self.scenario_share

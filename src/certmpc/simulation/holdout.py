@@ -71,7 +71,8 @@ class EpisodeSet:
         pairs: list[_Pair] = []
         broken: dict[bool, list[dict[str, Any]]] = {True: [], False: []}  # by whether exact MPC gets through
         done, visited = 0, problem.ranges[::-1]
-        for batch in progress(self.episodes.batches(self.count, self.seed), "episodes"):
+        n_batches = math.ceil(self.count / self.episodes.batch_size)
+        for batch in progress(self.episodes.batches(self.count, self.seed), "episodes", n_batches):
             traces = simulate_all(problem, batch, policy)
             violated = np.array([violations(problem, trace).any() for trace in traces])
             runaway = np.array([diverged(problem, trace) for trace in traces])

@@ -61,7 +61,8 @@ def run(project: Project) -> None:
 
 def _hold_out(project: Project, controller: Controller) -> Guarantee:
     params, t_max = project.params, project.problem.t_max
-    keep = max(1, order(params.samples.certification, params.epsilon / 2, params.beta / 2))
+    count = read_index(project.data / "samples")["sets"]["certification"]["points"]
+    keep = max(1, order(count, params.epsilon / 2, params.beta / 2))
     held_out = _tallied(project, controller, "certification", Tally(t_max, keep))
     primal, dual = held_out.largest.values()
     return hold_out(primal, dual, held_out.points, t_max, params.epsilon, params.beta)

@@ -9,9 +9,10 @@ from certmpc.advice.survey import Survey, survey
 from certmpc.backup import Backup
 from certmpc.backup.auto import Auto
 from certmpc.console import say, warn
-from certmpc.data.sampling import LOG, load_distribution
+from certmpc.data.sampling import LOG, Distribution, load_distribution
 from certmpc.data.scenario_files import SCENARIOS, ScenarioFiles
 from certmpc.data.scenarios import load_scenarios
+from certmpc.data.sizes import SIZES, Samples, sized
 from certmpc.errors import InputError
 from certmpc.files import staged_folder, template_root, write_json
 from certmpc.guarantee.holdout import order
@@ -49,7 +50,9 @@ def run(project: Project) -> None:
             shutil.copyfile(named["log"], folder / LOG)
         write_json(folder / "sources.json", {name: path.as_posix() for name, path in copies.items()})
         distribution = load_distribution(problem, project.params.distribution, folder)
-        surveyed = survey(problem, named["file"], _allowed_share(project), distribution, _policy_options(project))
+        samples = _sample_sizes(project, distribution, folder)
+        allowed_share = _allowed_share(project, samples.count("certification"))
+        surveyed = survey(problem, named["file"], allowed_share, distribution, _policy_options(project))
         say(surveyed.describe())
         surveyed.require_reach()
         if cause := next(_broken_budgets(project, surveyed, backup, "scenarios" in named), None):
@@ -90,8 +93,17 @@ def _policy_options(project: Project) -> PolicyOptions:
     return PolicyOptions(choice.plan, choice.dual, own, tuple(sweep.get("tightenings", usual.tightenings)))
 
 
-def _allowed_share(project: Project) -> float:
+def _sample_sizes(project: Project, distribution: Distribution, folder: Path) -> Samples:
+    """Those that params.yaml leaves open are stored for the stage `sample`."""
+    params = project.params
+    samples = sized(params.samples, distribution, params.epsilon, params.beta)
+    if params.samples.is_open:
+        write_json(folder / SIZES, vars(samples))
+    return samples
+
+
+def _allowed_share(project: Project, count: int) -> float:
     """Of points that the sweep will let the checker miss. The a priori guarantee has no margin, nor hold-out set."""
-    params, count = project.params, project.params.samples.certification
+    params = project.params
     share = order(count, params.epsilon / 2, params.beta / 2) / count
     return float(project.config.sweep.get("margin", 0.0) * share) or params.epsilon / 2

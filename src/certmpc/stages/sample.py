@@ -9,7 +9,8 @@ from certmpc.console import say
 from certmpc.data import shards
 from certmpc.data.sampling import load_distribution
 from certmpc.data.scenario_files import SCENARIOS, kept_digest
-from certmpc.files import fingerprint, write_json
+from certmpc.data.sizes import SIZES, Samples
+from certmpc.files import fingerprint, read_json, write_json
 from certmpc.project import Project
 from certmpc.stamps.keys import code_keys
 
@@ -20,10 +21,11 @@ def run(project: Project) -> None:
     params, folder = project.params, project.data / "samples"
     distribution = load_distribution(project.problem, params.distribution, project.context)
     origins = [(project.problem.digest, distribution.description, code) for code in code_keys(project, "sample")]
+    samples = Samples(**read_json(project.context / SIZES)) if params.samples.is_open else params.samples
     jobs: dict[str, shards.Job] = {}
     for number, name in enumerate(shards.SETS):
-        jobs |= _jobs(name, getattr(params.samples, name), distribution.draw, origins, (params.seed, number))
-    sets = {name: {"points": count} for name, count in vars(params.samples).items()}
+        jobs |= _jobs(name, samples.count(name), distribution.draw, origins, (params.seed, number))
+    sets = {name: {"points": count} for name, count in vars(samples).items()}
     if params.episodes.train:
         sets[shards.VISITED] = {"points": params.episodes.train * params.episodes.steps}
         jobs |= _visits(project, sets[shards.VISITED]["points"])

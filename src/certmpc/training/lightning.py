@@ -46,7 +46,8 @@ def one_cycle(optimizer: torch.optim.Optimizer, rate: float, steps: int) -> torc
 
 def one_cycle_adam(module: pl.LightningModule, rate: float, steps: int) -> OptimizerLRScheduler:
     optimizer = torch.optim.Adam(module.parameters(), rate, fused=True)
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": one_cycle(optimizer, rate, steps), "interval": "step"}}
+    schedule = one_cycle(optimizer, rate, steps)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 def run_lightning(module: pl.LightningModule, epochs: int, batches: Iterable[Any]) -> None:
