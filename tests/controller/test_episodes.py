@@ -20,7 +20,7 @@ from certmpc.codegen.sources import write_sources
 from certmpc.controller import controller_sources
 from certmpc.data.scenarios import load_scenarios
 from certmpc.release.closed_loop import loop_refusals
-from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.episodes import Episodes, episodes_of
 from certmpc.simulation.figures import figures, loop_cost
 from certmpc.simulation.findings import describe_exact, describe_exits, describe_tuning, largest_pole
 from certmpc.simulation.holdout import hold_out_episodes, upper_bound
@@ -149,7 +149,7 @@ def test_a_share_of_the_episodes_varies_the_users_scenarios_each_with_its_own_no
 
 def test_training_points_come_from_where_the_loop_goes(tmp_path):
     problem = example("aircraft")
-    points = visited_points(problem, tmp_path, EpisodeSettings(steps=50), 490, (0,))
+    points = visited_points(episodes_of(problem, tmp_path, EpisodeSettings(steps=50)), 490, (0,))
     assert points.shape == (490, len(problem.columns))
     assert np.mean(np.abs(points[:, 0]) > problem.states[0].high) > 0.5
 

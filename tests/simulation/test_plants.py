@@ -6,8 +6,11 @@ from scipy.integrate import solve_ivp
 from support import CART, ROOT
 
 from certmpc import Design, InputError
+from certmpc.algebra.coefficients import NUMPY_FUNCTIONS
+from certmpc.data.time_signals import SWITCHES
 from certmpc.simulation import integrator
 from certmpc.simulation.episodes import Episodes
+from certmpc.simulation.formulas import OPERATIONS
 from certmpc.simulation.loop import exact_mpc, simulate_all
 
 # The plant's equations; the same for SciPy; and the start of its own states.
@@ -23,6 +26,19 @@ PLANTS = {
     "a relay": (
         {"v": "force - 2 * sign(x - 0.4) + step(x)"},
         lambda x, v, u: [v, u - 2 * np.sign(x - 0.4) + (x >= 0)],
+        {},
+    ),
+    "every function": (
+        {"v": "force + cos(x) * tan(x/2) - atan(3*v) + tanh(x) / exp(v) + log(2 + x)**3 - min(sqrt(abs(x)), 0.6)"},
+        lambda x, v, u: [
+            v,
+            u
+            + np.cos(x) * np.tan(x / 2)
+            - np.arctan(3 * v)
+            + np.tanh(x) / np.exp(v)
+            + np.log(2 + x) ** 3
+            - min(abs(x) ** 0.5, 0.6),
+        ],
         {},
     ),
     "a lag": ({"v": "lag", "lag": "(force - lag) / 0.2"}, lambda x, v, a, u: [v, a, (u - a) / 0.2], {"lag": 0.7}),
@@ -52,6 +68,10 @@ def test_each_step_agrees_with_scipy(case):
         exact = solve_ivp(lambda _, z, u=u: slope(*z, u), (0, 0.1), start, "LSODA", rtol=1e-11, atol=1e-12 * sizes)
         assert np.abs((end - exact.y[:, -1]) / sizes).max() < 1e-5
     assert not [line for line in run.findings if "integrated only" in line]
+
+
+def test_the_integrator_knows_every_function_of_the_language():
+    assert {*NUMPY_FUNCTIONS, *SWITCHES} <= set(OPERATIONS)
 
 
 def test_a_stiff_plant_that_equals_its_model_runs_as_the_model():
