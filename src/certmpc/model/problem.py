@@ -478,6 +478,8 @@ class Problem:
     def wrapped(self, states: Array, near: Array | None = None) -> Array:
         """(..., n_states), with each that wraps moved by whole turns into its range, or next to a value in `near`."""
         periods = np.array([state.period for state in self.states])
+        if not periods.any():
+            return states
         return nearest_turn(states, periods, self.ranges[:, : self.n_states].mean(axis=0) if near is None else near)
 
     def short_way(self, points: Array) -> Array:

@@ -106,8 +106,10 @@ def _input_breaches(problem: Problem, trace: LoopTrace) -> Array:
 
 def breaches(problem: Problem, trace: LoopTrace) -> Array:
     """(N, path constraints): by how much the plant broke each hard one; 0 within its tolerance and its rounding."""
-    coefficients, stacks = _stacks(problem, trace)
     path = problem.constraints[: problem.n_path_constraints]
+    if all(c.soft or c.shared for c in path):
+        return np.zeros((len(trace.points), len(path)))
+    coefficients, stacks = _stacks(problem, trace)
     with np.errstate(all="ignore"):
         sizes = np.abs(stacks + problem.origin)
         for part in ("x", "next"):
