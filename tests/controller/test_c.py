@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,15 +17,18 @@ from support import (
     example_sources,
     force_loops,
     random_problem,
+    structure_of,
     uniform,
     untrained_sources,
 )
 
-from certmpc import solve
+from certmpc import choose_accuracy, solve
 from certmpc.advance import Pace
 from certmpc.backup.auto import Auto
+from certmpc.checker.sources import Checker
 from certmpc.codegen.host import Controller
 from certmpc.codegen.sources import needs_libm, write_sources
+from certmpc.controller import controller_sources
 from certmpc.ctext.syntax import wrapped
 from certmpc.ecu import Target, build_image, find_toolchain
 from certmpc.guarantee.hostile import hostile_points
@@ -255,3 +259,14 @@ def test_so_it_is_with_a_large_stages_loops(tmp_path, monkeypatch):
     assert "add_row(" in sources["cart_backup.c"]
     assert_compiles_cleanly(sources, tmp_path / "compiled")
     assert "cart_backup.c" in assert_only_listed_deviations(sources, tmp_path / "checked")
+
+
+@pytest.mark.slow
+@pytest.mark.needs("cppcheck")
+def test_so_it_is_with_few_rows_and_corrected_rounding(tmp_path):
+    problem = choose_accuracy(example("buck"))
+    structure = replace(structure_of(problem, "active_set"), priced_rows=(), price_scales=(), corrects_rounding=True)
+    sources = controller_sources(Checker(problem), replace(structure, refinements=3), pace=Pace(1, "memory"))
+    assert "limited_rows" in sources["buck_policy.c"]
+    assert_compiles_cleanly(sources, tmp_path / "compiled")
+    assert "buck_policy.c" in assert_only_listed_deviations(sources, tmp_path / "checked")
