@@ -1,9 +1,10 @@
 """Whole controllers for costs that are not strictly convex, and for shapes that Riccati's recursion must keep apart."""
 
 import subprocess
+from dataclasses import replace
 
 import pytest
-from support import COMPILERS, STRICT, cart, example, uniform
+from support import COMPILERS, STRICT, cart, example, structure_of, uniform
 
 from certmpc import InputError, Structure, choose_accuracy, solve
 from certmpc.advance import Pace
@@ -78,3 +79,12 @@ def test_a_day_of_a_home_battery_is_certified():
     problem = choose_accuracy(example("home_battery"))
     assert problem.t_max <= 0.2
     certifies(problem, 200)
+
+
+@pytest.mark.slow
+def test_the_batterys_learned_start_converges_beside_a_limit_that_training_left_out():
+    problem = choose_accuracy(example("home_battery"))
+    structure = replace(structure_of(problem, "learned"), priced_rows=(), tightening=2.0)
+    assert structure.left_out
+    controller = Controller(problem, controller_sources(Checker(problem), structure, pace=Pace(40)), ["-O1"])
+    assert controller.advance(controller.start(50), uniform(problem, 50, seed=3)).certified.all()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -70,6 +71,7 @@ def varying_limits(problem: Problem, inward: Array, finite: bool = False) -> lis
     return found
 
 
+@lru_cache(maxsize=16)
 def typical_coupling(problem: Problem, held: bool = True) -> Array:
     """(m,): g' Hessian^-1 g for each row's normal g, which is how far a unit of its multiplier moves it.
 
@@ -78,7 +80,9 @@ def typical_coupling(problem: Problem, held: bool = True) -> Array:
     qp = typical_qp(problem)
     normals = np.swapaxes(qp.normals, 1, 2)
     moves = solved(problem, qp.hessian, normals) if held else np.linalg.solve(qp.hessian, normals)
-    return np.asarray(np.einsum("...ij,...ji->...i", qp.normals, moves).mean(axis=0))
+    coupling = np.asarray(np.einsum("...ij,...ji->...i", qp.normals, moves).mean(axis=0))
+    coupling.setflags(write=False)  # callers share it
+    return coupling
 
 
 def row_scales(problem: Problem) -> Array:
