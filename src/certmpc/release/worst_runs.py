@@ -8,6 +8,10 @@ from certmpc.release.measurement import EcuMeasurement, TargetBuild
 from certmpc.release.runs import Runs
 
 _LENGTH = 3  # of a hard run: the learned start, and then twice from the last answer
+_LONG, _PROLONGED = (
+    10,
+    12,
+)  # calls in which a solver with few iterations fills its working set, and the runs that get them
 _ROUNDS, _PARENTS = 10, 4  # of the search, and the slowest runs that each round varies
 
 
@@ -20,9 +24,13 @@ def measure_advance(build: TargetBuild, loops: list[Array], hard: Array, count: 
     starts = np.vstack([hard, hostile_points(problem, count // _LENGTH, random)])
     runs = list(np.repeat(starts[:, None], _LENGTH, axis=1))
     slowest = _slowest_calls(build, runs)
+    prolonged = [np.repeat(runs[i][:1], _LONG, axis=0) for i in np.argsort(slowest)[-_PROLONGED:]]
+    runs += prolonged
+    slowest += _slowest_calls(build, prolonged)
     for _ in range(_ROUNDS):
-        parents = [runs[i] for i in np.argsort(slowest)[-_PARENTS:]]
-        children = [_varied(parents[i % len(parents)], starts, random) for i in range(max(count // 20, _PARENTS))]
+        parents = [runs[i] for i in np.argsort(slowest, kind="stable")[-_PARENTS:]]
+        n_children = max(count // 20 * _LENGTH // len(parents[-1]), _PARENTS)
+        children = [_varied(parents[i % len(parents)], starts, random) for i in range(n_children)]
         runs += children
         slowest += _slowest_calls(build, children)
     kept = [*runs[: len(starts)], *(runs[i] for i in np.argsort(slowest)[-_PARENTS:])]
