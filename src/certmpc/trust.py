@@ -11,7 +11,8 @@ TRUSTED = (
     "model",  # the stage form, and the step of the plant
     "reader",  # the meaning of each key
     "observer.design",  # the targets that an observer adds to the cost
-    "problem",  # joins the last two
+    "invariance",  # the tightened limits, the terminal cost and set, and their proof
+    "problem",  # joins the last three
     "ctext",  # the digits of each constant in the C
     "checker",  # the gap, the rounding margins and the C itself
 )

@@ -12,6 +12,7 @@ from certmpc.checker import limits
 from certmpc.checker.domain import scheduling_domain
 from certmpc.checker.fallbacks import fallbacks
 from certmpc.checker.gap import SPLIT, gap_view
+from certmpc.checker.keeper import KeeperView, keeper_view, kept_places
 from certmpc.checker.margins import rounding_margins, typical_magnitude
 from certmpc.checker.metric import proved_metric
 from certmpc.checker.model import model_source
@@ -46,6 +47,7 @@ class Interface:
     tells_unsolved: bool
     advances: bool
     n_rows: int
+    n_kept: int
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Shared:
     informs_backup: bool
     tells_unsolved: bool
     advances: bool
+    keeper: KeeperView | None
     shortfall_of_rate: float = limits.SHORTFALL_OF_RATE
     shortfall_of_input: float = limits.SHORTFALL_OF_INPUT
 
@@ -194,6 +197,7 @@ class Checker:
             tells_unsolved=shared.tells_unsolved,
             advances=shared.advances,
             n_rows=len(problem.rows),
+            n_kept=kept_places(problem).get("N_KEPT", 0),
         )
 
     def _fields(self) -> Iterator[Field]:
@@ -241,4 +245,5 @@ class Checker:
             informs_backup=informs_backup,
             tells_unsolved=informs_backup and not all(constraint.soft for constraint in problem.constraints),
             advances=advances,
+            keeper=keeper_view(problem),
         )

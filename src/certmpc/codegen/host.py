@@ -8,6 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 from certmpc.arrays import Array
+from certmpc.checker.keeper import kept_places
 from certmpc.codegen.sources import compilable, has_advance
 from certmpc.ctext.render import render
 from certmpc.errors import InputError
@@ -74,7 +75,7 @@ def result_floats(problem: Problem) -> int:
 
 def memory_floats(problem: Problem) -> int:
     """In a `NAME_memory`."""
-    return 2 * problem.n_plan + len(problem.rows) + 3
+    return 2 * problem.n_plan + len(problem.rows) + 3 + kept_places(problem).get("N_KEPT", 0)
 
 
 class Controller:

@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from certmpc.algebra.coefficients import Coefficients, Polynomial
+from certmpc.algebra.real import Real
 from certmpc.arrays import Array
 from certmpc.files import fingerprint, write_bytes
 from certmpc.model.bearings import Bearing, nearest_turn
+from certmpc.model.keeper import Keeper
 from certmpc.model.stage import LinearMap, Squares, Stack
 
 SIDES = ("lower", "upper", "down", "up")  # an input's limits: two on its value, and two on its change in a step
@@ -33,7 +35,7 @@ class Signal:
     """A parameter, sampled in [low, high]. A previewed one is sampled as a walk if it has a `change`.
 
     It takes only its `values`, if it has any. With `around`, [low, high] covers wherever that can put it.
-    A state that wraps has a `period`.
+    A state that wraps has a `period`. The plant's next value of a state is within its `uncertainty` of the model's.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Signal:
     values: tuple[float, ...] = ()
     around: Around | None = field(default=None, compare=False)
     period: float = 0.0
+    uncertainty: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,13 @@ class Constraint:
     steps: Steps = None
     place: tuple[str | int, ...] = ()
     shared: bool = False  # a soft limit of the file, which is hard here since a variable is its slack
+    backoff: float = 0.0  # how far the file's own limit at step 0 lies beyond this one, with its tolerance
+
+    def backed_off(self, amount: float) -> "Constraint":
+        """With both limits moved in."""
+        lower = Real.of(self.lower) + amount if self.lower > -np.inf else self.lower
+        upper = Real.of(self.upper) - amount if self.upper < np.inf else self.upper
+        return replace(self, lower=lower, upper=upper, backoff=self.backoff + amount)
 
     def holds_at(self, step: int) -> bool:
         return self.steps is None or step in self.steps
@@ -255,6 +265,7 @@ class Problem:
     has_t_max: bool = True  # if not, `t_max` is only the scale of a small cost, for the exact solver
     t_cap: float = np.inf  # the allowance never exceeds this, which keeps the inputs' `accuracy`
     bearings: tuple[Bearing, ...] = ()  # the references that take the short way round
+    keeper: Keeper | None = None  # with `terminal: invariant`, once its design is proved
 
     @property
     def all_scheduling(self) -> tuple[Signal, ...]:

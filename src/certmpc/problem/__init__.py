@@ -1,8 +1,9 @@
-"""From a problem file to a `Problem`: the reader's sections, the observer's, and then the allowance."""
+"""From a problem file to a `Problem`: the reader's sections, the observer's, those for all time, and then the allowance."""
 
 import os
 from pathlib import Path
 
+from certmpc.invariance.reading import for_all_time
 from certmpc.io.document import read_document
 from certmpc.model.problem import Problem
 from certmpc.observer.design.reading import observed
@@ -37,4 +38,6 @@ def _loaded(path: Path, stored: bool) -> Problem:
     reader = FileReader(read_document(path), stored)
     reading = reader.read()
     problem = observed(reader, reading) if "observer" in reader.top else reading.problem
+    if reader.is_invariant or reader.uncertainties:
+        problem = for_all_time(reader, reading.lowering, problem)
     return with_allowance(problem, reader.sections["inputs"])

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import get_args
 
 from certmpc import limits
 from certmpc.algebra.affine import Affine, Algebra
@@ -17,7 +18,7 @@ from certmpc.reader.declaration import read_keys
 from certmpc.reader.delays import input_delay
 from certmpc.reader.dynamics import Dynamics, DynamicsReader
 from certmpc.reader.hidden import hidden_states
-from certmpc.reader.keys import C_PREFIX, ProblemKeys
+from certmpc.reader.keys import C_PREFIX, ProblemKeys, Terminal
 from certmpc.reader.lowering import Lowering, Row, number
 from certmpc.reader.matrices import MatrixReader
 from certmpc.reader.present import PresentScope
@@ -29,7 +30,7 @@ from certmpc.reader.steps import uses_step_index
 from certmpc.reader.tables import define_tables
 from certmpc.reader.terminal import StatedRegulator, lqr_terminal
 from certmpc.reader.transfer import Transfer
-from certmpc.reader.variables import Slack, read_variable, shared_slacks, slack_variable
+from certmpc.reader.variables import Slack, artificial_reference, read_variable, shared_slacks, slack_variable
 
 FORMAT = 1
 _NAMED = (
@@ -85,6 +86,15 @@ class FileReader:
         self.matrices = MatrixReader(self.scope)
         self.remarks = Remarks([], [], [])
         self.cost = CostReader(self.top["cost"], self.matrices, self.remarks, stored)
+        self.is_invariant = "terminal" in self.top and bool(self.top["terminal"].choice(get_args(Terminal)))
+        if self.is_invariant and "Q_terminal" in self.cost.fields:
+            raise self.cost.fields["Q_terminal"].error("'terminal: invariant' makes its own terminal cost; remove this")
+
+    @property
+    def uncertainties(self) -> list[Entry]:
+        """The keys of those that are not 0."""
+        states = self.sections["states"]
+        return [states[state.name].members()["uncertainty"] for state in self.signals.states if state.uncertainty]
 
     def read(self) -> Reading:
         with self.root.blamed():  # for what goes wrong once the expressions of several keys are joined
@@ -125,7 +135,7 @@ class FileReader:
             for (name, entry), row in zip(sections["inputs"].items(), rate_weight.rows, strict=True)
         ]
         slacks = shared_slacks(top, scope, horizon)
-        stated += self.variables(list(slacks.values()), blocks, disturbances + references)
+        stated += self.variables(list(slacks.values()), blocks, disturbances, references)
         inputs = tuple(entry.input for entry in stated)
 
         # The maps of a step.
@@ -197,7 +207,8 @@ class FileReader:
         )
         self.check_columns(problem)
         problem = replace(problem, bearings=tuple(bearings(problem, self.outputs(), tracked)))
-        problem = with_flat_inputs(problem, top["cost"], self.cost.stored)
+        if not self.is_invariant:  # or else its cost is not yet whole
+            problem = with_flat_inputs(problem, top["cost"], self.cost.stored)
         return Reading(problem, lowering, step.next_states)
 
     def limit(self, key: str, count: int, most: int, what: str = "entries", least: int = 0) -> None:
@@ -244,16 +255,20 @@ class FileReader:
         names += [signal.name for signal in references if not self.scope.is_claimed(signal.name)]
         self.scope.values |= {name: algebra.signal(name) for name in names}
 
-    def variables(self, slacks: list[Slack], blocks: tuple[int, ...], known: tuple[Signal, ...]) -> list[StatedInput]:
-        """The file's own, and then the slacks. `known` are the disturbances and the references."""
+    def variables(
+        self, slacks: list[Slack], blocks: tuple[int, ...], disturbances: tuple[Signal, ...], references: tuple[Signal, ...]
+    ) -> list[StatedInput]:
+        """The file's own, the artificial references, and then the slacks."""
         members = self.sections["variables"]
-        count = len(self.sections["inputs"]) + len(members) + len(slacks)
+        known = disturbances + references
+        artificial = [artificial_reference(signal, self.scope, blocks) for signal in references if self.is_invariant]
+        count = len(self.sections["inputs"]) + len(members) + len(artificial) + len(slacks)
         self.limit("inputs", count, limits.INPUTS, "inputs, variables and shared slacks")
         self.limit("horizon", sum(blocks) * count, limits.PLAN, "inputs, variables and shared slacks in a plan")
         previewed: list[str | int] = [signal.name for signal in known if signal.preview]
         previewed += [i for i, signal in enumerate(self.scheduling.variables) if signal.preview]
         own = [read_variable(name, entry, self.signals, blocks, previewed) for name, entry in members.items()]
-        return own + [slack_variable(slack, self.scope, blocks) for slack in slacks]
+        return own + artificial + [slack_variable(slack, self.scope, blocks) for slack in slacks]
 
     def add_hidden_states(self, transfer: Transfer, tracked: dict[str, Entry], horizon: int) -> None:
         signals = self.signals
@@ -282,6 +297,7 @@ class FileReader:
     def read_scheduling(self, transfer: Transfer, horizon: int) -> Scheduling:
         weights_and_limits = [self.top[key] for key in _WITH_STEP_INDEX if key in self.top]
         counts = "linear_terminal" in self.cost.fields or uses_step_index(weights_and_limits, self.scope)
+        counts = counts or (horizon > 1 and bool(self.uncertainties))  # the tightening grows from step to step
         members = self.sections["scheduling"]
         return define_scheduling(
             members, self.sections["definitions"], self.signals, transfer.signals, horizon * counts

@@ -30,6 +30,7 @@ from certmpc.reader.shapes import (
 C_PREFIX = r"[A-Za-z][A-Za-z0-9_]{0,39}"
 
 Method: TypeAlias = Literal["discrete", "euler", "rk4", "zoh", "tustin"]
+Terminal: TypeAlias = Literal["invariant"]
 Visibility: TypeAlias = Literal["observable", "detectable"]
 Unit: TypeAlias = Annotated[Label, "A label for plots, reports and the C. Nothing is converted."]
 
@@ -94,6 +95,10 @@ class StateKeys(TypedDict, total=False):
     steps: Steps
     soft: Soft
     tolerance: Tolerance
+    uncertainty: Annotated[
+        NotNegative,
+        "The most by which its true next value differs from the model's. Hard limits are tightened to hold against it.",
+    ]
     unit: Unit
 
 
@@ -297,6 +302,11 @@ class ObserverKeys(TypedDict, total=False):
         "observable: the sensors must see every mode, at any scheduling. detectable: a mode that decays may be hidden. "
         "The default is observable, but in a part of the scheduling's range.",
     ]
+    confidence: Annotated[
+        Positive,
+        "Hard limits are tightened so that, under the sensors' noise, each holds at a step with this probability.",
+        Schema(maximum=1),
+    ]
     offset_free: Annotated[
         bool,
         "true, the default: the cost is measured from the steady state that holds the references against the "
@@ -319,6 +329,11 @@ class ProblemKeys(TypedDict, total=False):
         Count | Counts,
         "Move blocking. n: the inputs are free at the first n steps, and then held. A list: they are held over blocks "
         "of these lengths, of which the last reaches to the end. The plan still has a value for every step.",
+    ]
+    terminal: Annotated[
+        Terminal,
+        "invariant: certmpc adds the terminal cost and set, and with references an artificial steady state, that keep "
+        "the problem feasible for ever once it is feasible.",
     ]
     t_max: Annotated[
         Positive,

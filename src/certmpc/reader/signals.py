@@ -53,6 +53,8 @@ class SignalReader:
                     "the period is the width of the 'range', so that must be one whole turn, as [-pi, pi]"
                 )
             signal = replace(signal, period=signal.high - signal.low)
+        if uncertainty := read_keys(entry, StateKeys).get("uncertainty"):
+            signal = replace(signal, uncertainty=self.scope.not_negative(uncertainty))
         self.states.append(signal)
 
     def hidden_state(self, state: Signal) -> None:

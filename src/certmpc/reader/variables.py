@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from certmpc.algebra.real import ZERO, Real
 from certmpc.io.document import Entry
-from certmpc.model.problem import Input
+from certmpc.model.problem import Input, Signal
 from certmpc.reader.declaration import read_keys
 from certmpc.reader.keys import SoftKeys, VariableKeys
 from certmpc.reader.scope import Scope
@@ -50,6 +50,15 @@ def read_variable(
 
 def slack_variable(slack: Slack, scope: Scope, blocks: Sequence[int]) -> StatedInput:
     free = Input(slack.name, 0.0, math.inf, -math.inf, math.inf, varying=(), past=())
+    return StatedInput(_held(free, blocks), [], scope.algebra.number(0.0))
+
+
+def artificial_reference(reference: Signal, scope: Scope, blocks: Sequence[int]) -> StatedInput:
+    """Its bounds give it the reference's operating point. `invariance` then widens them."""
+    name = f"{reference.name.removesuffix('_ref')}_steady"
+    if scope.is_claimed(name):
+        raise scope.owners[name].error("the artificial reference of 'terminal: invariant' has this name; choose another")
+    free = Input(name, reference.low, reference.high, -math.inf, math.inf, varying=(), past=(), unit=reference.unit)
     return StatedInput(_held(free, blocks), [], scope.algebra.number(0.0))
 
 

@@ -194,6 +194,7 @@ def _excess(problem: Problem, coefficients: Array, stacks: Array) -> Array:
     path = problem.constraints[: problem.n_path_constraints]
     values = problem.constraint_map.times(coefficients, stacks)[:, : len(path)] + [c.shift for c in path]
     excess = np.maximum([c.lower for c in path] - values, values - [c.upper for c in path])
+    excess -= [c.backoff for c in path]
     return np.where(np.array([c.holds_at(0) for c in path], dtype=bool), excess, -np.inf)
 
 

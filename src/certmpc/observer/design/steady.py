@@ -99,7 +99,7 @@ class SteadyStates:
             *(root(self.output_weight, rows) @ outputs for rows in (self.tracked, self.foremost, self.weighted)),
             *(root(self.input_weight, rows) @ inputs for rows in (self.stated, np.full(problem.n_inputs, True))),
         ]
-        stack = _in_turn(wishes, self._chosen, self._given)
+        stack = in_turn(wishes, self._chosen, self._given)
         return Rest(stack, motion @ stack)
 
 
@@ -117,7 +117,7 @@ def _unit_rows(rows: Array, directions: Array) -> Array:
     return np.asarray(rows / np.where(sizes > 0, sizes, 1.0))
 
 
-def _in_turn(wishes: Sequence[Array], chosen: Array, stack: Array) -> Array:
+def in_turn(wishes: Sequence[Array], chosen: Array, stack: Array) -> Array:
     """Move `stack` along the `chosen` directions to make each wish's rows least, without harm to those before."""
     free = chosen
     for rows in wishes:
