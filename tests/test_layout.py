@@ -20,7 +20,19 @@ from certmpc.trust import TRUSTED
 PACKAGE = ROOT / "src" / "certmpc"
 ORDER = [
     *("io", "opinion"),
-    *("algebra", "model", "reader", "exact", "ctext", "checker", "data", "codegen", "observer", "invariance", "problem"),
+    *(
+        "algebra",
+        "model",
+        "reader",
+        "exact",
+        "ctext",
+        "checker",
+        "data",
+        "codegen",
+        "observer",
+        "invariance",
+        "problem",
+    ),
     *("solvers", "policy", "backup", "advance", "controller", "guarantee", "advice", "proof", "training", "ecu"),
     *("simulation", "budgets", "pacing", "project", "assessment", "paper", "release", "export", "stamps", "sweep"),
     *("stages", "upgrade", "scaffold", "draft", "api"),

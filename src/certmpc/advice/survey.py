@@ -11,6 +11,7 @@ from certmpc.advice.choice import Choice, better_choice, choose_accuracy, own_ch
 from certmpc.advice.meaning import accuracy_text, input_accuracy
 from certmpc.advice.offset import steady_offset
 from certmpc.advice.reach import BestCase, best_case, is_over
+from certmpc.advice.region import region_of
 from certmpc.advice.rehearsal import PolicyOptions, Shortfall, rehearse
 from certmpc.advice.sample import Sample, sample_size, solved_sample
 from certmpc.arrays import Array
@@ -145,7 +146,7 @@ class Survey:
             f"{np.count_nonzero(problem.rows.limited)} constraint rows",
             "model": "scheduled" if problem.coefficients else "time-invariant",
             "conditioning": self._conditioning(),
-            "feasible": f"{len(self.costs) / self.points:.1%} of {self.points:,} points",
+            "feasible": f"{len(self.costs) / self.points:.1%} of {self.points:,} points{self._picture()}",
             "J*": f"median {median:.4g}; 5% below {low:.4g}, 5% above {high:.4g}",
             "holding the input": f"median {np.median(self.sample.holding):.4g} above optimal (inf: infeasible)",
             "certified at best": f"{self.best.share:.2%} of the feasible points; the exact solutions' gap has the "
@@ -210,6 +211,13 @@ class Survey:
             entry = problem.inputs[np.nanargmin(wanted / sensitivities(problem, self.best.checker.metric))]
         return f"inputs.{entry.name}.accuracy: {entry.accuracy:g}"
 
+    def _picture(self) -> str:
+        """Where certmpc's own terminal set or tightening decides which points have a plan."""
+        problem = self.problem
+        is_own = problem.keeper or any(state.uncertainty for state in problem.states)
+        region = region_of(self.sample) if is_own else None
+        return f"\n{region.text()}" if region else ""
+
     def _conditioning(self) -> str:
         problem = self.problem
         if problem.flat_inputs:
@@ -225,7 +233,8 @@ class Survey:
         origin = "" if self.written.has_t_max else "; chosen, since the file has none"
         relative = f", with t_rel {problem.t_rel:g}" if problem.t_rel else ""
         cap = f"; `accuracy` keeps the allowance within {problem.t_cap:g}" if math.isfinite(problem.t_cap) else ""
-        tolerances = {settings.label_of(problem, c.place): c.tolerance for c in problem.constraints if c.tolerance}
+        stated = [c for c in problem.constraints if c.tolerance and c.place]
+        tolerances = {settings.label_of(problem, c.place): c.tolerance for c in stated}
         accuracy = input_accuracy(problem, self.best.checker.metric)
         claim = {"t_max": problem.t_max, "t_rel": problem.t_rel, "tolerances": tolerances, "accuracy": accuracy}
         lines = {

@@ -15,6 +15,8 @@ by u_k and by the steps that hold it.
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from certmpc.ctext.statements import Statement, Term
 from certmpc.model.problem import Problem
 from certmpc.model.stage import ONE, LinearMap, Squares, Variable
@@ -46,6 +48,12 @@ def gradient_passes(problem: Problem, zero: Collection[str] = (), costs: bool = 
     With `costs` they also give all that the plan's cost is made of. With `whole`, a variable's residual is summed over
     all later steps, so that at the first it is the derivative by the one decision, and its rate needs no multiplier.
     """
+    early = [j for j, (part, _) in enumerate(problem.stack.variables) if part in ("x", "u", "last", "delayed")]
+    slopes = [squares.errors[:, early] for squares in (problem.tracking, problem.terminal_tracking)]
+    if any(slope.pattern.any() for slope in slopes) and not all(
+        map(np.array_equal, *(vars(s).values() for s in slopes))
+    ):
+        raise ValueError("the errors that have an input in them must be the same at the last step")  # see `_adjoint`
     groups = [
         list(product("next", problem.dynamics, problem.stack.variables)),
         list(_stage(problem, problem.tracking, problem.n_path_constraints)),

@@ -28,7 +28,9 @@ def with_terminal_cost(problem: Problem, lowering: Lowering, tuning: Tuning, des
 
     def from_steady(squares: Squares) -> Squares:
         """The artificial references take the place of the file's, and each weighted error is 0 at their steady state."""
-        residuals = tuning.at_rest(squares.errors.at(tuning.coefficients)[0]) * squares.weight.pattern.any(axis=1)[:, None]
+        residuals = (
+            tuning.at_rest(squares.errors.at(tuning.coefficients)[0]) * squares.weight.pattern.any(axis=1)[:, None]
+        )
         rows = lowering.cells(squares.errors)
         for row, residual in zip(rows, residuals.tolist(), strict=True):
             for place, reference in zip(artificial, references, strict=True):
@@ -44,6 +46,8 @@ def with_terminal_cost(problem: Problem, lowering: Lowering, tuning: Tuning, des
     offsets = _OFFSET_WEIGHT * np.where(costs > 0, costs, 1.0) / problem.horizon
     tracking = _extended(from_steady(problem.tracking), unit[artificial] - unit[references], offsets)
 
+    # The checker needs the errors that have an input in them at every step, so the terminal ones weigh 0 before.
+    at_end = at_end - steady @ unit[given]
     inputs = list(problem.inputs)
     for i, column in zip(problem.variables, plant.r, strict=True):
         ends = plant.origin[column] + INSIDE**2 * design.rounding.near[column] * np.array([-1, 1])
@@ -52,8 +56,8 @@ def with_terminal_cost(problem: Problem, lowering: Lowering, tuning: Tuning, des
     return replace(
         problem,
         inputs=tuple(inputs),
-        tracking=tracking,
-        terminal_tracking=_extended(tracking, at_end - steady @ unit[given], np.ones(len(at_end))),
+        tracking=_extended(tracking, at_end, np.zeros(len(at_end))),
+        terminal_tracking=_extended(tracking, at_end, np.ones(len(at_end))),
         effort=from_steady(problem.effort),
     )
 

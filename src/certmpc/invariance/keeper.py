@@ -22,14 +22,20 @@ def keeper_of(design: Design) -> Keeper:
     for i in sorted({*variables_of(plant.step_map), *in_limits}):
         signal = problem.all_scheduling[i]
         ends = tuple(plant.domain.ends[:, i].tolist())
-        watched.append(Watched(signal.name, int(problem.scheduling_columns[0, i]), signal.preview, i in in_limits, ends, ends))
+        watched.append(
+            Watched(signal.name, int(problem.scheduling_columns[0, i]), signal.preview, i in in_limits, ends, ends)
+        )
     first = plant.width - 1 - len(problem.disturbances)
     for i, signal in enumerate(problem.disturbances):
         column = first + i
         ends = tuple((plant.origin[column] + rounding.far[column] * INSIDE * np.array([-1, 1])).tolist())
         is_limited = bool(plant.limit_map.pattern[:, column].any())
+        if signal.preview and not (is_limited or plant.step_map.pattern[:, column].any()):
+            continue
         newest = tuple(plant.ends_of(column).tolist())
-        watched.append(Watched(signal.name, int(problem.layout.disturbance[0, i]), signal.preview, is_limited, ends, newest))
+        watched.append(
+            Watched(signal.name, int(problem.layout.disturbance[0, i]), signal.preview, is_limited, ends, newest)
+        )
 
     unclaimed = ""
     if problem.observer:

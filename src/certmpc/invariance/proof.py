@@ -99,7 +99,9 @@ def _along_the_plan(design: Design, errors: _Errors) -> Iterator[str]:
     box = errors.boxes.max(axis=0)
     if not np.all(_ABOVE * (rounding.far[s] + np.maximum(box, rounding.replay)) <= rounding.most[s]):
         yield "the states stay where the rounding is bounded"
-    if not np.all(_ABOVE * (rounding.far[u] + np.abs(design.regulator.gain) @ box + rounding.input) <= rounding.most[u]):
+    if not np.all(
+        _ABOVE * (rounding.far[u] + np.abs(design.regulator.gain) @ box + rounding.input) <= rounding.most[u]
+    ):
         yield "the inputs stay where the rounding is bounded"
 
     normals, varied = errors.closing(design, plant.rows.middle, plant.rows.spread)

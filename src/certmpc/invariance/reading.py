@@ -73,7 +73,9 @@ def _path_rows(
             own = problem.constraints[limit.source]
             row = problem.constraint_map[[limit.source]]
         elif problem.horizon > 1:
-            own = Constraint(f"{limit.label}, tightened", limit.lower, limit.upper, steps=frozenset(range(1, problem.horizon)))
+            own = Constraint(
+                f"{limit.label}, tightened", limit.lower, limit.upper, steps=frozenset(range(1, problem.horizon))
+            )
             row = LinearMap.fixed(plant.on_stack(plant.limit_map.constant[[i]]))
         else:
             continue

@@ -65,7 +65,9 @@ class Tuning:
         self._tracked = root(weight, errors.pattern[:, stack["ref"]].any(axis=1)) @ errors.at(self.coefficients)[0]
         wishes = [self._motion, self._tracked, np.vstack([self.tracking, self.effort])]
         scaled = at_rest * self.units
-        steady = without_noise(in_turn(wishes, scaled[:, self._free], scaled[:, self._given]), scaled.max(axis=1)[:, None])
+        steady = without_noise(
+            in_turn(wishes, scaled[:, self._free], scaled[:, self._given]), scaled.max(axis=1)[:, None]
+        )
         self.steady = steady / self.units[self._given]
 
     @property

@@ -72,7 +72,8 @@ class Judge:
         count = len(statement.inputs)
         if np.any(plan[:, count:] != plan[0, count:]):
             return [Fault("infeasible", "a variable changes along the horizon")]
-        decisions = [*moves[:, :count].ravel().tolist(), *plan[0, count:].tolist()]
+        own = [] if "terminal" in statement.top else plan[0, count:].tolist()  # the others are artificial references
+        decisions = [*moves[:, :count].ravel().tolist(), *own]
         try:
             cost, broken = self.program.assess(decisions)
         except UndefinedError as error:

@@ -16,7 +16,7 @@ from certmpc.opinion.forms import CONSTANT, Form
 from certmpc.opinion.lqr import lqr_cost
 from certmpc.opinion.plant import EARLIER, Plant
 from certmpc.opinion.program import Program, Side
-from certmpc.opinion.statement import Ends, Firmness, Statement
+from certmpc.opinion.statement import Ends, Firmness, Statement, given
 from certmpc.opinion.syntax import Node
 from certmpc.opinion.transfer import past_column
 from certmpc.opinion.turns import Turns
@@ -57,6 +57,10 @@ class Reading:
             middle = statement.middle()
             rounded = [key for key, weight in statement.weights.items() if not _is_convex(middle.numbers(weight))]
         doubts = [f"cost.{key} is not convex as written, and certmpc projects it" for key in rounded]
+        observer = given(statement.top.get("observer"))
+        states = given(statement.top.get("states")).values()
+        if "terminal" in statement.top or "confidence" in observer or any("uncertainty" in given(x) for x in states):
+            doubts.append("certmpc tightens the limits, and the optimum is that of the tightened ones")
         return doubts + ["the observer's steady state is part of the cost"] * statement.derives_targets
 
     @precise()

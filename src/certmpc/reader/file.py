@@ -256,7 +256,11 @@ class FileReader:
         self.scope.values |= {name: algebra.signal(name) for name in names}
 
     def variables(
-        self, slacks: list[Slack], blocks: tuple[int, ...], disturbances: tuple[Signal, ...], references: tuple[Signal, ...]
+        self,
+        slacks: list[Slack],
+        blocks: tuple[int, ...],
+        disturbances: tuple[Signal, ...],
+        references: tuple[Signal, ...],
     ) -> list[StatedInput]:
         """The file's own, the artificial references, and then the slacks."""
         members = self.sections["variables"]

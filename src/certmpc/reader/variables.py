@@ -57,7 +57,9 @@ def artificial_reference(reference: Signal, scope: Scope, blocks: Sequence[int])
     """Its bounds give it the reference's operating point. `invariance` then widens them."""
     name = f"{reference.name.removesuffix('_ref')}_steady"
     if scope.is_claimed(name):
-        raise scope.owners[name].error("the artificial reference of 'terminal: invariant' has this name; choose another")
+        raise scope.owners[name].error(
+            "the artificial reference of 'terminal: invariant' has this name; choose another"
+        )
     free = Input(name, reference.low, reference.high, -math.inf, math.inf, varying=(), past=(), unit=reference.unit)
     return StatedInput(_held(free, blocks), [], scope.algebra.number(0.0))
 

@@ -18,6 +18,7 @@ from certmpc.io.table import read_points
 from certmpc.model.problem import Problem
 from certmpc.pacing.settings import ADVANCE, STEP
 from certmpc.problem import load_stored_problem
+from certmpc.release.all_time import ALL_TIME, all_time_claim
 from certmpc.release.runs import Runs
 
 FORMAT = 1
@@ -204,6 +205,7 @@ class Bundle:
             "certificate.t_max": (manifest["certificate"]["t_max"], problem.t_max),
             "certificate.t_rel": (manifest["certificate"].get("t_rel", 0.0), problem.t_rel),
             "certificate.tolerances": (manifest["certificate"].get("tolerances", {}), tolerances_of(problem)),
+            f"certificate.{ALL_TIME}": (manifest["certificate"].get(ALL_TIME), all_time_claim(problem)),
         }
         for key, (stated, true) in facts.items():
             if stated != true:
@@ -236,12 +238,13 @@ def description_of(problem: Problem) -> dict[str, Any]:
 
 def claim_of(problem: Problem) -> dict[str, Any]:
     """The same for its `certificate`."""
-    return {"premises": PROVED, "model": ENCLOSED, "t_rel": problem.t_rel, "tolerances": tolerances_of(problem)}
+    claim = {"premises": PROVED, "model": ENCLOSED, "t_rel": problem.t_rel, "tolerances": tolerances_of(problem)}
+    return claim | ({ALL_TIME: proved} if (proved := all_time_claim(problem)) else {})
 
 
 def tolerances_of(problem: Problem) -> dict[str, float]:
     """By how much a certified plan may break each hard constraint that allows it."""
-    return {constraint.label: constraint.tolerance for constraint in problem.constraints if constraint.tolerance}
+    return {c.label: c.tolerance for c in problem.constraints if c.tolerance and c.place}  # not certmpc's own, inward
 
 
 def load_bundle(path: str | os.PathLike[str]) -> Bundle:

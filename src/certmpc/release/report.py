@@ -10,6 +10,7 @@ from certmpc.advice.meaning import accuracy_text
 from certmpc.backup import backup_of
 from certmpc.files import write_text
 from certmpc.policy.kinds import policy_name
+from certmpc.release.all_time import describe_all_time
 from certmpc.release.bundle import EVIDENCE_FOLDER, REPORT, Bundle, seal
 from certmpc.release.summary import exact_warning, loop_findings
 
@@ -32,5 +33,6 @@ def seal_with_report(folder: Path, manifest: dict[str, Any]) -> Bundle:
     more["policy_name"] = policy_name(manifest["policy"]["structure"]["plan"])
     more["accuracy_lines"] = accuracy_text(manifest["certificate"])
     more["exact_warning"] = exact_warning(manifest)
+    more["all_time"] = describe_all_time(manifest)
     write_text(folder / REPORT, template.render(manifest, **more))
     return seal(folder, manifest)

@@ -5,6 +5,7 @@ from typing import Any
 from certmpc.advice.meaning import accuracy_text
 from certmpc.pacing.settings import ADVANCE
 from certmpc.policy.kinds import policy_name
+from certmpc.release.all_time import describe_all_time
 from certmpc.release.bundle import REPORT, Bundle, entry_figures
 from certmpc.release.closed_loop import describe_unfinished
 from certmpc.simulation.failures import describe_failures
@@ -27,6 +28,7 @@ def summary(bundle: Bundle, version: int) -> str:
         "advance": _pace_line(bundle),
         "guarantee": f"t_p + t_d = {claim['t_p']:.3g} + {claim['t_d']:.3g} <= {claim['t_max']:g}{relative} "
         f"({claim['method']}, epsilon {claim['epsilon']:g}, beta {claim['beta']:g})",
+        "all time": "\n".join(describe_all_time(manifest)),
         **({"tolerance": tolerances} if tolerances else {}),
         "accuracy": "\n".join(accuracy_text(claim)),
         "test set": f"backup at {sampled['backup_rate']:.4%} of {sampled['points']:,} points, "

@@ -17,6 +17,7 @@ from certmpc.simulation.sensing import Episode
 TOO_MANY = 0.1  # of the episodes
 _SUSPECT = 0.95  # if exact MPC gets through this share of the episodes with surprises, it needs no run without
 _EPISODES = 200
+_SAMPLING = 1.5  # times the share of steps that a confidence allows: a limit that breaks less often has not failed
 _SEED = 0xCA13
 
 
@@ -33,7 +34,11 @@ def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int 
         calm = [_without_surprises(problem, episode) for episode in batch]
         traces += [trace for trace in simulate_all(problem, calm, exact_mpc(problem)) if trace.steps.certified[0]]
     lost = np.array([diverged(problem, trace) for trace in traces], dtype=bool)
-    amounts = [np.nan_to_num(breaches(problem, trace), posinf=0.0).max(axis=0) for trace in traces]
+    broken = [np.nan_to_num(breaches(problem, trace), posinf=0.0) for trace in traces]
+    rates = np.mean(np.concatenate(broken) > 0, axis=0) if traces else np.zeros(problem.n_path_constraints)
+    confidence = problem.observer.confidence if problem.observer else 0.0
+    allowed = _SAMPLING * (1 - confidence) if confidence else 0.0
+    amounts = [own.max(axis=0) * (rates > allowed) for own in broken]
     broke = np.array([own.any() for own in amounts], dtype=bool)
     kept = [own for own, is_lost in zip(amounts, lost, strict=True) if not is_lost]
     worst = np.reshape(kept, (len(kept), problem.n_path_constraints))
@@ -52,6 +57,7 @@ def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int 
         "failed": int(np.count_nonzero(lost | broke)),
         "diverged": int(np.count_nonzero(lost)),
         "limits": sorted(limits, key=lambda entry: -entry["episodes"]),
+        "step_share": float(rates.max(initial=0.0)),
         "cause": causes.most_common(1)[0][0] if causes else "",
     }
 
@@ -60,6 +66,8 @@ _REMEDIES = {
     "tuning": "The plan does not look far enough ahead. Set `terminal: invariant`, or give a terminal cost in "
     "`cost.Q_terminal`",
     "estimate": "Plans ride the limit, and the estimate is noisy. Set `observer.confidence`",
+    "surprise": "That is more often than `observer.confidence` allows for the sensors' noise, so the estimate is off for "
+    "another cause, such as a disturbance that it has yet to find. Raise that confidence",
     "plant": "Plans ride the limit, and the plant or its sensors differ from the model. Give the states an "
     "`uncertainty`, with `terminal: invariant`",
 }
@@ -96,4 +104,6 @@ def _cause(problem: Problem, trace: LoopTrace, is_lost: bool) -> str:
     broken = np.flatnonzero(breaches(problem, trace).any(axis=1))
     if is_lost or not trace.steps.certified[: broken[0] + 1].all():
         return "tuning"
-    return "estimate" if problem.observer and not trace.scenario.plant else "plant"
+    if trace.scenario.plant or not problem.observer:
+        return "plant"
+    return "surprise" if problem.observer.confidence else "estimate"

@@ -2,8 +2,10 @@
 
 import shutil
 
+from certmpc.advice.choice import choice_sample
 from certmpc.advice.meaning import input_accuracy
 from certmpc.advice.offset import steady_offset
+from certmpc.advice.region import region_of
 from certmpc.codegen.sources import read_sources
 from certmpc.data.sampling import LOG
 from certmpc.data.scenario_files import LOGS, SCENARIOS
@@ -56,6 +58,8 @@ def run(project: Project) -> None:
             shutil.copyfile(path, folder / path.name)
         for path in evidence + ([project.context / LOG] if logged else []):
             shutil.copyfile(path, folder / EVIDENCE_FOLDER / path.name)
+        if problem.keeper and (region := region_of(choice_sample(problem, problem.name))):
+            region.save(folder / EVIDENCE_FOLDER / "region.png")
         write_text(folder / CMAKE_LISTS, cmake_lists(problem.name, read_sources(project.firmware)))
         problem.save(folder, manifest["problem"])
         seal_with_report(folder, manifest)

@@ -108,6 +108,7 @@ class ObserverDesign:
 
     model: FilterModel
     steady: SteadyFilter | None
+    confidence: float = 0.0  # with which each hard limit holds at a step; 0 if none is stated
 
     @property
     def gains(self) -> Tabulated | None:

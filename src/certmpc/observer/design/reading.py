@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from certmpc.model.problem import Problem
+from certmpc.observer.design.confidence import with_confidence
 from certmpc.observer.design.section import ObserverReader
 from certmpc.observer.design.steady import Written
 from certmpc.observer.design.targets import Targets
@@ -11,7 +12,7 @@ from certmpc.reader.soundness import check_defined
 
 
 def observed(reader: FileReader, reading: Reading) -> Problem:
-    """With its observer, and with the targets that unknown disturbances call for."""
+    """With its observer, the targets that unknown disturbances call for, and the limits that its confidence does."""
     problem = reading.problem
     entry = reader.top["observer"]
     outputs = reader.outputs()
@@ -28,4 +29,7 @@ def observed(reader: FileReader, reading: Reading) -> Problem:
         )
         problem = Targets(problem, written).applied(reading.lowering, entry)
         check_defined(problem.coefficients, problem.all_scheduling, entry)
+    if stated := section.fields.get("confidence"):
+        design = replace(design, confidence=reader.scope.positive(stated))
+        problem = with_confidence(problem, design.model, design.confidence, stated)
     return replace(problem, observer=design)

@@ -1,0 +1,3 @@
+file: problems/quad_tank.yaml
+scenarios: null
+log: null

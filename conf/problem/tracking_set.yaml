@@ -1,0 +1,3 @@
+file: problems/tracking_set.yaml
+scenarios: null
+log: null

@@ -1,0 +1,3 @@
+file: problems/tube.yaml
+scenarios: null
+log: null
