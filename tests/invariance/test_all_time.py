@@ -59,7 +59,7 @@ def with_t_max(problem):
 
 def plain_sources(problem):
     structure = replace(structure_of(problem, "interior"), priced_rows=(), price_scales=(), tightening=4.0)
-    return controller_sources(Checker(problem), structure, pace=Pace(15))
+    return controller_sources(Checker(problem), structure, pace=Pace(40))
 
 
 def uncertainty_of(problem):
@@ -120,7 +120,7 @@ def test_the_keeper_lets_go_when_the_plant_does_not_follow():
     memory = controller.start(3)
     first = controller.advance(memory, points)
     assert first.certified.all()
-    moved = next_state(problem, points, first.u) + [[0.1, -0.1], [0.0, 0.101], [np.nan, 0.0]]
+    moved = next_state(problem, points, first.u) + np.array([[0.1, -0.1], [0.0, 0.101], [np.nan, 0.0]])
     alone = sabotaged(problem, sources)
     assert alone(memory, moved).status.tolist() == [Status.BACKUP_GAP, Status.BACKUP_INFEASIBLE, Status.BAD_INPUT]
     assert alone(memory[1:], points[1:]).status.tolist() == [Status.BACKUP_INFEASIBLE] * 2

@@ -52,7 +52,7 @@ def region_of(sample: Sample) -> Region | None:
     has_plan = np.array([point.tobytes() in feasible for point in sample.drawn], dtype=float)
 
     def shares(columns: list[int], cells: list[int]) -> Array:
-        ends = problem.ranges[:, columns].T
+        ends = problem.ranges[:, columns].T.tolist()
         found, drawn = (np.histogramdd(sample.drawn[:, columns], cells, ends, weights=w)[0] for w in (has_plan, None))
         return np.asarray(np.where(drawn > 0, found / np.maximum(drawn, 1), np.nan))
 

@@ -1,4 +1,4 @@
-"""The cost of MPC for tracking (Limon et al., 2008): the distance from an artificial steady state, and that one's own."""
+"""The cost of MPC for tracking (Limon et al., 2008): the distance from an artificial steady state, and its offset."""
 
 from dataclasses import replace
 
@@ -27,10 +27,9 @@ def with_terminal_cost(problem: Problem, lowering: Lowering, tuning: Tuning, des
     references = list(range(stack["ref"].start, stack["ref"].stop))
 
     def from_steady(squares: Squares) -> Squares:
-        """The artificial references take the place of the file's, and each weighted error is 0 at their steady state."""
-        residuals = (
-            tuning.at_rest(squares.errors.at(tuning.coefficients)[0]) * squares.weight.pattern.any(axis=1)[:, None]
-        )
+        """The artificial references replace the file's, and each weighted error is 0 at their steady state."""
+        residuals = tuning.at_rest(squares.errors.at(tuning.coefficients)[0])
+        residuals[~squares.weight.pattern.any(axis=1)] = 0.0
         rows = lowering.cells(squares.errors)
         for row, residual in zip(rows, residuals.tolist(), strict=True):
             for place, reference in zip(artificial, references, strict=True):

@@ -1,7 +1,7 @@
 """The conditions of the theorem in docs/certificate.md, checked in exact rational arithmetic.
 
-It shares no code with `tube` and `sets`, and does not iterate. An inclusion is shown by weak duality, for which a linear
-program only suggests the multipliers: any that are not negative give a true bound.
+It shares no code with `tube` and `sets`, and does not iterate. An inclusion is shown by weak duality, for which a
+linear program only suggests the multipliers: any that are not negative give a true bound.
 """
 
 from collections.abc import Iterator

@@ -33,8 +33,8 @@ class Regulator:
 class Tuning:
     """The model and the cost at the middle of the scheduling ranges, and at the last step.
 
-    `steady` (len(stack), constants + 1) is the stack at rest that comes nearest to the artificial references, and then to
-    what the rest of the cost asks.
+    `steady` (len(stack), constants + 1) is the stack at rest that comes nearest to the artificial references, and
+    then to what the rest of the cost asks.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -62,7 +62,7 @@ class Tuning:
         self._motion /= self.units[:nx, None]
         errors = problem.tracking.errors
         weight = problem.tracking.weight.at(self.coefficients)[0]
-        self._tracked = root(weight, errors.pattern[:, stack["ref"]].any(axis=1)) @ errors.at(self.coefficients)[0]
+        self._tracked = root(weight, errors.pattern[:, stack["ref"]].sum(axis=1) > 0) @ errors.at(self.coefficients)[0]
         wishes = [self._motion, self._tracked, np.vstack([self.tracking, self.effort])]
         scaled = at_rest * self.units
         steady = without_noise(

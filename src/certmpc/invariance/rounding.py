@@ -1,4 +1,4 @@
-"""What float32 adds to the disturbance, in checker/templates/keeper.c.j2. Each bound has the checker's safety factor."""
+"""What float32 adds to the disturbance, in checker/templates/keeper.c.j2. Each bound has a safety factor."""
 
 from dataclasses import dataclass
 
@@ -80,11 +80,12 @@ def rounding_of(plant: Plant, regulator: Regulator, uncertainty: Array) -> Round
 
 
 def _replay(plant: Plant, prediction: Array) -> Array:
-    """The errors of the predictions, carried by the open loop over the horizon. What the scheduling varies adds to them."""
+    """The predictions' errors, carried over the horizon by the open loop. What the scheduling varies adds to them."""
     a = plant.step.middle[:, plant.s]
     spread = plant.step.spread[:, plant.s]
     power = np.eye(len(a))
-    powers, sources = [], []
+    powers: list[Array] = []
+    sources: list[Array] = []
     error = worst = np.zeros(len(a))
     with np.errstate(all="ignore"):
         for _ in range(plant.problem.horizon):

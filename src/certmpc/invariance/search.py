@@ -33,8 +33,8 @@ def proved_design(tuning: Tuning, uncertainty: Array, is_invariant: bool, tolera
             if not isinstance(errors[-1], TooLargeError):
                 break
     raise next(iter(errors), None) or NoDesignError(
-        "no feedback makes the plant stable, since a mode that does not decay is out of the inputs' reach; add an input, "
-        "or leave that state out"
+        "no feedback makes the plant stable, since a mode that does not decay is out of the inputs' reach; add an "
+        "input, or leave that state out"
     )
 
 

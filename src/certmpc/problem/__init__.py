@@ -1,4 +1,4 @@
-"""From a problem file to a `Problem`: the reader's sections, the observer's, those for all time, and then the allowance."""
+"""From a file to a `Problem`: the reader's sections, the observer's, those for all time, and the allowance."""
 
 import os
 from pathlib import Path

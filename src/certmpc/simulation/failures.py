@@ -66,8 +66,8 @@ _REMEDIES = {
     "tuning": "The plan does not look far enough ahead. Set `terminal: invariant`, or give a terminal cost in "
     "`cost.Q_terminal`",
     "estimate": "Plans ride the limit, and the estimate is noisy. Set `observer.confidence`",
-    "surprise": "That is more often than `observer.confidence` allows for the sensors' noise, so the estimate is off for "
-    "another cause, such as a disturbance that it has yet to find. Raise that confidence",
+    "surprise": "That is more often than `observer.confidence` allows for the sensors' noise, so the estimate is "
+    "off for another cause, such as a disturbance that it has yet to find. Raise that confidence",
     "plant": "Plans ride the limit, and the plant or its sensors differ from the model. Give the states an "
     "`uncertainty`, with `terminal: invariant`",
 }

@@ -56,8 +56,8 @@ def _backoff(constraint: Constraint, deviation: float, confidence: float, entry:
     most = min(width / 2, 40.0)
     if too_often(0.99 * most) >= 0:
         raise entry.error(
-            f"the sensors' noise moves {constraint.label} by a standard deviation of {deviation:.3g}, which leaves it no "
-            "room at this confidence; widen it, ask for less, or lower 'process_noise' and 'drift' to filter more"
+            f"the sensors' noise moves {constraint.label} by a standard deviation of {deviation:.3g}, which leaves "
+            "it no room at this confidence; widen it, ask for less, or lower 'process_noise' and 'drift' to filter more"
         )
     amount = deviation * max(brentq(too_often, -1.0, 0.99 * most), 1e-9)
     digit = 10.0 ** (math.floor(math.log10(amount)) - 2)
