@@ -95,11 +95,12 @@ def test_it_is_a_schema_that_describes_every_key():
 
 def test_the_schema_has_the_loaders_keys_and_no_others(asked):
     load_problem(EVERYTHING)
+    load_problem(ROOT / "problems" / "tube.yaml")  # `terminal` excludes much of that
     del asked["dynamics.equations"], asked["observer.process_noise"]  # their keys are the states
     for place, node in mappings(SCHEMA):
         for key, child in node["properties"].items():
             if key != "format" and (words := child.get("anyOf", [{}])[0].get("enum")):
-                assert asked.pop(("choices", f"{place}.{key}")) == set(words)
+                assert asked.pop(("choices", f"{place}.{key}".lstrip("."))) == set(words)
     assert asked == {place: (set(n["properties"]), set(n.get("required", ()))) for place, n in mappings(SCHEMA)}
 
 

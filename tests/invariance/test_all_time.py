@@ -71,7 +71,8 @@ def assert_kept(outcome):
     assert (outcome.broken, outcome.without_plan, outcome.bad_plans) == (0, 0, 0)
 
 
-@pytest.mark.parametrize("name", ["tube", pytest.param("tracking_set", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tube", "tracking_set"])
 def test_the_search_breaks_an_example_only_without_its_keys(name):
     problem = with_t_max(example(name))
     sources = plain_sources(problem)

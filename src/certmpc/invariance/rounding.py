@@ -69,7 +69,8 @@ def rounding_of(plant: Plant, regulator: Regulator, uncertainty: Array) -> Round
         shortfall = SHORTFALL_OF_RATE * rate + SHORTFALL_OF_INPUT * (largest + 2 * rate)
         clip[column] = SAFETY * (shortfall + UNIT_ROUNDOFF * (largest + rate)) * entry.rated + UNDERFLOW
 
-    surprise = uncertainty + 2 * grain[s] + step.size[:, s] @ grain[s] + step.size @ clip + prediction
+    read = s + plant.held + plant.previewed
+    surprise = uncertainty + 2 * grain[s] + step.size[:, read] @ grain[read] + step.size @ clip + prediction
     surprise = _float32_above(surprise * (1 + 4 * UNIT_ROUNDOFF))
     disturbance = surprise * (1 + 4 * UNIT_ROUNDOFF) + grain[s] + 2 * prediction
     replay = _replay(plant, prediction)
