@@ -66,6 +66,8 @@ def assert_same_optimum(path):
 def test_the_examples_have_the_loaders_optimum(path):
     if path.stem == "home_battery":
         pytest.skip("too large a linear program for the second opinion; tests/keys has CVXPY's optimum")
+    if any("tightens" in doubt for doubt in Reading(path).cost_doubts):
+        pytest.skip("the second opinion reads the limits as they are written; tests/invariance judges the tightening")
     assert_same_optimum(path)
 
 
