@@ -125,7 +125,7 @@ def test_the_claim_needs_the_set_and_the_true_state(tmp_path):
         ({"inputs": {"force": {"bounds": [-1, 1], "delay": 2}}}, "force is delayed by more than a step"),
         ({"states": {"x": X | {"uncertainty": -1}, "v": X}}, "x.uncertainty"),
         ({"states": {"x": X, "v": X | {"uncertainty": 0.4}}}, "state less 'uncertainty'"),
-        ({"states": {"x": X | {"bounds": [0.5, 1]}, "v": X}}, "no steady state keeps x bounds"),
+        ({"states": {"x": X | {"bounds": [0.5, 1]}, "v": X}}, "asks for does not keep x bounds"),
         (pushed("0 * force + x"), "no feedback makes the plant stable"),
         (pushed("q * force", scheduling={"q": {"range": [-1, 2]}}), "narrow the ranges of the scheduling"),
         (

@@ -4,6 +4,7 @@ With artificial references it is the invariant set for tracking of Limon et al. 
 the box `near`, and a row (normal, -end) stands for row . (z, 1) <= 0.
 """
 
+import itertools
 from collections import deque
 
 import numpy as np
@@ -16,6 +17,7 @@ from certmpc.invariance.tube import Tube
 
 MOST_ROWS = 200
 _MOST_FOUND = 2 * MOST_ROWS  # before the redundant ones are removed
+_MOST_TRIED = 2_000  # rows, of which each takes a linear program here, and one in the proof
 _MARGIN = 4e-6  # by which each step contracts, beyond the disturbance: the proof's room for the linear programs
 _DEAREST_ROOM = 0.01  # of a limit's span: what may be spent so that exact MPC stays feasible despite the tolerances
 _DECAYED = 1e-9
@@ -25,8 +27,8 @@ _EMPTY = (
     "the ranges of the scheduling and of previewed disturbances"
 )
 _TOO_LARGE = (
-    f"the set would have over {MOST_ROWS} rows. It has fewer with a longer 'dt', a faster loop, fewer hard limits or "
-    "narrower ranges of the scheduling"
+    f"the set would be too large: over {MOST_ROWS} rows, or {_MOST_TRIED:,} at all vertices of the model. It has fewer "
+    "with a longer 'dt', a faster loop, fewer hard limits or narrower ranges of the scheduling"
 )
 
 
@@ -92,12 +94,14 @@ class Sets:
         demands = np.array([_normalised(row) for row in demands])
         demands[:, -1] += _MARGIN * demands[:, :-1].any(axis=1)
         waiting = deque([*demands, *(before for row in box for before in self._before(row))])
-        while waiting:
+        for tried in itertools.count():
+            if not waiting:
+                break
             row = waiting.popleft()
             if _highest(row, found) > _MARGIN / 4:
                 found.append(_normalised(row))
                 waiting.extend(self._before(found[-1]))
-            if len(found) > _MOST_FOUND:
+            if len(found) > _MOST_FOUND or tried > _MOST_TRIED:
                 raise TooLargeError(_TOO_LARGE)
         rows = np.reshape(_irredundant(found), (-1, box.shape[1]))
         return Polytope(rows[:, :-1] / self.units, -rows[:, -1])
@@ -144,15 +148,11 @@ class Sets:
             rows[:, :-1] = without_noise(rows[:, :-1], 1e3 * np.abs(demands[:, :-1]).max(axis=1, keepdims=True))
             strays = on_noise @ (self.noise + _MARGIN) + pushed
             rows[:, -1] += strays + self.share * self.spans * rows[:, :-1].any(axis=1)
-            for row, label, stray in zip(rows, self.labels, strays, strict=True):
+            for row, label, stray, span in zip(rows, self.labels, strays, self.spans, strict=True):
                 if _highest(row, found) > 0:
                     found.append(_normalised(row))
                     if not (row[:-1].any() and _has_a_point(found)):
-                        raise NoDesignError(
-                            f"no steady state keeps {label} with room to spare, and what is not known can move that by "
-                            f"{stray:.3g}. Widen it, put the set point inside it, state less 'uncertainty', or narrow "
-                            "the ranges of the scheduling and of previewed disturbances"
-                        )
+                        raise NoDesignError(_why_no_rest(label, stray, span))
         return found
 
     def _gains(self, step: Array, push: Array, demands: Array) -> tuple[Array, Array]:
@@ -169,6 +169,18 @@ class Sets:
                 "no one gain was found that is stable at every vertex of the model; narrow the ranges of the scheduling"
             )
         return np.abs(seen).sum(axis=0), np.abs(seen @ push).sum(axis=(0, 2))
+
+
+def _why_no_rest(label: str, stray: float, span: float) -> str:
+    if stray < _DEAREST_ROOM * span:
+        return (
+            f"the steady state that the cost asks for does not keep {label} with room to spare. Widen that, move the "
+            "set point inside it, or give an output a reference, which lets the steady state move"
+        )
+    return (
+        f"no steady state keeps {label}, which what is not known can move by {stray:.3g}. Widen it, state less "
+        "'uncertainty', or narrow the ranges of the scheduling and of previewed disturbances"
+    )
 
 
 def _normalised(row: Array) -> Array:

@@ -10,7 +10,7 @@ from certmpc.invariance.rounding import Rounding
 
 _SPARE = 1 + 1e-6  # leaves the proof room for the float64 here
 _TOLERANCE = 4.0  # times the rounding of a replayed plan, which is like the checker's margin
-_LEAST_TOLERANCE = 2e-4  # of a column's reach: the checker's margins of small rows grow with those of large ones
+_SHARES = (2e-4, 2e-3)  # of a column's reach: the checker's margins of small rows grow with those of large ones
 
 
 class Tube:
@@ -24,7 +24,7 @@ class Tube:
         self.rounding = rounding
         self.gain = regulator.gain
         s, u, step = plant.s, plant.u, plant.step
-        share = max(_TOLERANCE * (rounding.replay / regulator.reach[s]).max(), _LEAST_TOLERANCE)
+        share = np.clip(_TOLERANCE * (rounding.replay / regulator.reach[s]).max(), *_SHARES)
         self.tolerance = _TOLERANCE * rounding.grain + np.append(share * regulator.reach[:-1], 0.0)
         self.tolerances = np.maximum(stated, plant.rows.size @ self.tolerance)
         closed = step.middle[:, s] + step.middle[:, u] @ self.gain

@@ -7,7 +7,7 @@ import numpy as np
 
 from certmpc.arrays import Array
 from certmpc.model.bearings import nearest_turn
-from certmpc.model.problem import Input, Problem, Signal
+from certmpc.model.problem import Constraint, Input, Problem, Signal
 from certmpc.model.rollout import input_limits, stack_at
 from certmpc.model.stage import LinearMap
 from certmpc.simulation.loop import LoopTrace, state_sizes
@@ -78,7 +78,7 @@ class _Loop:
                 if c.label == f"{state.name} bounds" and c.holds_at(0):
                     # The row is the state less the part of its limit that varies.
                     varying = truth[1:] - value - c.shift if pattern.sum() > 1 else np.zeros(self.count)
-                    limits += [np.append(varying[0], varying) + limit for limit in (c.lower, c.upper)]
+                    limits += [np.append(varying[0], varying) + limit for limit in _as_written(c)]
             estimate = self.given.state[:, i] if problem.observer else None
             yield Curve(state.name, state.unit, truth, limits=limits, estimate=estimate, size=self.sizes[i])
 
@@ -93,7 +93,9 @@ class _Loop:
         rows = self._over_time(problem.constraint_map[: problem.n_path_constraints])
         by_label: dict[str, list[Curve]] = {}
         for c, (values, held, size) in zip(problem.constraints, rows, strict=False):
-            limits = [np.full(len(values), float(limit)) for limit in (c.lower, c.upper)]
+            if c.backoff and not c.holds_at(0):  # an input's limit, tightened for the later steps
+                continue
+            limits = [np.full(len(values), limit) for limit in _as_written(c)]
             curve = Curve(c.label, "", values + float(c.shift), held, limits, is_constraint=True, size=size)
             by_label.setdefault(c.label, []).append(curve)
         for label, curves in by_label.items():
@@ -146,6 +148,12 @@ class _Loop:
             estimate = self.given.disturbance[:, 0, j] if observer and signal.name in observer.unknown else None
             values = scenario.disturbance[: self.count, j]
             yield Curve(signal.name, signal.unit, values, held=True, estimate=estimate, given=True)
+
+
+def _as_written(constraint: Constraint) -> tuple[float, float]:
+    """Its limits before any tightening. A tolerance that has no place in the file was a part of that."""
+    outward = constraint.backoff + (0.0 if constraint.place else constraint.tolerance)
+    return float(constraint.lower - outward), float(constraint.upper + outward)
 
 
 def _size_of(entry: Input, applied: Array) -> float:
