@@ -13,6 +13,8 @@ from certmpc.observer.design.steady import in_turn, root
 _SLOWEST = 1 - 1e-4  # the largest pole that counts as stable
 _EFFORTS = (1.0, 10.0, 100.0, 0.1)  # factors on R and R_rate, in the order in which they are tried
 _PLAIN_EFFORTS = (1.0, 100.0)  # the same, where all is weighed alike in units of its range
+_FAINT = 0.05  # of an input's largest gain, with each state in units of its range
+_AFFORDABLE = 1e-3  # of the feedback's cost
 _NOISE = 1e-9  # relative
 
 
@@ -101,10 +103,9 @@ class Tuning:
             gain = _lqr(a, b, weights)
             if gain is None:
                 continue
-            closed = np.vstack([np.eye(ns), gain])
-            value = linalg.solve_discrete_lyapunov((a + b @ gain).T, closed.T @ cost @ closed)
-            factor = _triangular_root(value) / units[:ns]
-            gain = _in_float32(without_noise(gain, np.abs(gain).max()) * units[ns:, None] / units[:ns])
+            gain = _thinned(a, b, weights, without_noise(gain, np.abs(gain).max()))
+            factor = _triangular_root(_value(a, b, cost, gain)) / units[:ns]
+            gain = _in_float32(gain * units[ns:, None] / units[:ns])
             feedforward = self.at_rest(plant.on_stack(np.eye(plant.width)[plant.u] - gain @ np.eye(ns, plant.width)))
             feedforward = _in_float32(feedforward)
             yield Regulator(gain, feedforward, factor, self._reach(gain), number == 0)
@@ -165,6 +166,25 @@ def _lqr(a: Array, b: Array, weights: Array) -> Array | None:
         return np.asarray(gain) if np.abs(np.linalg.eigvals(a + b @ gain)).max() < _SLOWEST else None
     except (np.linalg.LinAlgError, ValueError):
         return None
+
+
+def _value(a: Array, b: Array, weights: Array, gain: Array) -> Array:
+    """The cost of a stable feedback, as a quadratic form of the state."""
+    closed = np.vstack([np.eye(len(a)), gain])
+    return np.asarray(linalg.solve_discrete_lyapunov((a + b @ gain).T, closed.T @ weights @ closed))
+
+
+def _thinned(a: Array, b: Array, weights: Array, gain: Array) -> Array:
+    """Without its faint entries, if that costs next to nothing.
+
+    Each would give the set a side that is almost parallel to an input's own limits. Where both bind, the multipliers
+    are too large for a solver in float32.
+    """
+    thin = np.where(np.abs(gain) > _FAINT * np.abs(gain).max(axis=1, keepdims=True), gain, 0.0)
+    if np.abs(np.linalg.eigvals(a + b @ thin)).max() >= _SLOWEST:
+        return gain
+    before, after = (np.diag(_value(a, b, weights, own)) for own in (gain, thin))
+    return thin if np.all(after <= (1 + _AFFORDABLE) * before + _NOISE * before.max()) else gain
 
 
 def _triangular_root(value: Array) -> Array:
