@@ -30,7 +30,7 @@ def write_pages(folder: Path, results: str) -> str:
 
 def page(name: str, text: str, results: str) -> str:
     keys = yaml.load(text, yaml.BaseLoader)
-    facts = [["Sample time", f"{plain(keys['dt'])} s"], ["Horizon", plain(keys["horizon"])]]
+    facts = [["Sample time", plain(keys["dt"])], ["Horizon", plain(keys["horizon"])]]
     facts += [[section.capitalize(), _names(keys[section])] for section in _SIGNALS if keys.get(section)]
     costs = list(_costs(name, results))
     blocks = [
