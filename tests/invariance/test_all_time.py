@@ -14,6 +14,7 @@ from certmpc.codegen.host import Controller, Status
 from certmpc.controller import controller_sources
 from certmpc.guarantee.judge import judge
 from certmpc.model.rollout import next_state
+from certmpc.proof.harness import prove
 
 X = {"range": [-1, 1], "bounds": [-1, 1]}
 SHAKEN = {"x": X | {"uncertainty": 0.002}, "v": X | {"uncertainty": 0.01}}
@@ -125,3 +126,10 @@ def test_the_keeper_lets_go_when_the_plant_does_not_follow():
     alone = sabotaged(problem, sources)
     assert alone(memory, moved).status.tolist() == [Status.BACKUP_GAP, Status.BACKUP_INFEASIBLE, Status.BAD_INPUT]
     assert alone(memory[1:], points[1:]).status.tolist() == [Status.BACKUP_INFEASIBLE] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.needs("frama-c")
+def test_frama_c_proves_the_keeper_safe_for_any_memory():
+    problem = with_t_max(example("tube"))
+    assert "u <= 1" in prove(problem, Checker(problem).sources(advances=True), 600)[-1]
