@@ -132,4 +132,6 @@ def test_the_keeper_lets_go_when_the_plant_does_not_follow():
 @pytest.mark.needs("frama-c")
 def test_frama_c_proves_the_keeper_safe_for_any_memory():
     problem = with_t_max(example("tube"))
-    assert "u <= 1" in prove(problem, Checker(problem).sources(advances=True), 600)[-1]
+    proved = prove(problem, Checker(problem).sources(advances=True), 600)
+    assert any("u <= 1" in line for line in proved)
+    assert proved[-1] == "tube_reset writes all of the memory"
