@@ -90,7 +90,7 @@ def test_a_tuning_that_the_gate_would_refuse_stops_the_first_stage(tmp_path, cap
 @pytest.mark.slow
 def test_auto_goes_on_where_no_candidate_of_the_first_kind_certifies(tmp_path, capsys):
     """A network of four neurons and one pass of polishing do not reach this t_max, though a perfect network would."""
-    keys = {"t_max": 1e-4, "cost": {"Q": [10, 1], "R": 0.5}}
+    keys = {"t_max": 3e-5, "cost": {"Q": [10, 1], "R": 0.03}}
     project = tiny_project(tmp_path / "project", write_problem(tmp_path, **keys))
     configure(project, {"conf/sweep/default.yaml": {"refinements": {"polish": 1}}})
     run_stages(project)
