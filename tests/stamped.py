@@ -11,6 +11,7 @@ from unittest import mock
 from projects import inside
 from support import ROOT
 
+from certmpc import console
 from certmpc.data.workers import Workers
 from certmpc.project import Project
 from certmpc.stages import run_in
@@ -69,7 +70,7 @@ def run_traced(folder, stage):
                 return
             if caller == "stages/__init__.py":
                 break
-            if caller and left_out(caller):
+            if caller and left_out(caller) and frame.f_code is not console._logged.__code__:  # it only passes items on
                 return
             frame = frame.f_back
         seen.add(name)
