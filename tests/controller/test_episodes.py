@@ -217,4 +217,5 @@ def test_a_rare_costly_episode_counts_for_itself_in_the_mean_cost(tmp_path):
     excess = np.mean([loop_cost(problem, a) - loop_cost(problem, b) for a, b in zip(ours, theirs, strict=True)])
     assert excess > 0
     assert found["compared"] == 11
+    assert found["exact"]["got_through"] == 10
     assert found["cost"] - found["cost_exact"] == pytest.approx(excess, rel=1e-6)

@@ -35,6 +35,14 @@ def test_a_noisy_estimate_is_blamed_with_the_limit_and_the_amount():
     assert describe_failures(found).endswith("Set `observer.confidence`")
 
 
+def test_the_hardest_episodes_that_are_compared_too_do_not_hide_its_failures():
+    episodes = Episodes(example("walking"), [], 5, 0)
+    held_out = {"compared": 140, "exact": {"episodes": 100, "diverged": 30, "got_through": 70}}
+    assert exact_failures(episodes, held_out, count=4)["episodes"] == 4
+    held_out["exact"]["got_through"] = 100
+    assert exact_failures(episodes, held_out, count=4) is None
+
+
 @pytest.mark.slow
 def test_kicks_and_a_lead_car_that_jumps_are_no_fault_of_the_tuning():
     found = failures(example("braking"), 200)

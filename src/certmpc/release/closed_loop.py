@@ -52,7 +52,7 @@ def loop_refusals(bundle: Bundle, budgets: Budgets) -> list[str]:
         )
         found[-1] = "\n    ".join([found[-1], *exits, *(advice if problem.constraints else [])])
     if budgets.exact_failures is not None:
-        failures = exact_failures(episodes, fresh, *([claim] if "compared" in claim else []))
+        failures = exact_failures(episodes, fresh, *([claim] if "exact" in claim else []))
         if words := describe_failures(failures, budgets.exact_failures):
             found.insert(0, f"budgets.exact_failures: {words}")
     return found

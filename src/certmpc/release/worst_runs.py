@@ -8,10 +8,8 @@ from certmpc.release.measurement import EcuMeasurement, TargetBuild
 from certmpc.release.runs import Runs
 
 _LENGTH = 3  # of a hard run: the learned start, and then twice from the last answer
-_LONG, _PROLONGED = (
-    10,
-    12,
-)  # calls in which a solver with few iterations fills its working set, and the runs that get them
+_LONG = 10  # calls in which a solver with few iterations fills its working set
+_PROLONGED = 12  # of the slowest hard runs get so many
 _ROUNDS, _PARENTS = 10, 4  # of the search, and the slowest runs that each round varies
 
 

@@ -26,7 +26,8 @@ def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int 
 
     None if each of the figures `held_out` shows that such failures are rare.
     """
-    if held_out and all(own["compared"] >= _SUSPECT * own["exact"]["episodes"] for own in held_out):
+    exact = [own["exact"] for own in held_out]
+    if exact and all(own.get("got_through", 0) >= _SUSPECT * own["episodes"] for own in exact):
         return None
     problem = episodes.problem
     traces: list[LoopTrace] = []

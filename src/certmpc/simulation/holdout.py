@@ -82,6 +82,7 @@ class EpisodeSet:
             asked = np.flatnonzero(singled | first)
             for i, theirs in zip(asked, self._exact_outcomes(batch, asked, done), strict=True):
                 counts["diverged_exact"] += bool(first[i] and theirs.diverges)
+                counts["got_through"] += bool(first[i] and theirs.gets_through)
                 if theirs.gets_through and bad[i]:
                     counts["failed"] += 1
                     counts["unfinished"] += _was_unfinished(problem, traces[i])
@@ -114,7 +115,11 @@ class EpisodeSet:
             "broken": _worst(broken[True]),
             "broken_like_exact": _worst(broken[False]),
             "diverged": counts["diverged"],
-            "exact": {"episodes": self.compared, "diverged": counts["diverged_exact"]},
+            "exact": {
+                "episodes": self.compared,
+                "diverged": counts["diverged_exact"],
+                "got_through": counts["got_through"],
+            },
             "backup_rate": counts["calls"] / counts["steps"],
             "certified_share": counts["certified"] / max(counts["certified"] + counts["missed"], 1),
             **_comparison(problem, pairs, counts["ordinary"] / max(counts["sampled"], 1), distances),
