@@ -29,6 +29,14 @@ def moving(push, **more):
 VARIANTS = {
     "rate": {"states": SHAKEN, **TRACKING},
     "delay": {"inputs": {"force": {"bounds": [-1, 1], "delay": 1}}, "states": SHAKEN},
+    "half a delay": moving("force", inputs={"force": {"bounds": [-1, 1], "delay": 0.5}}, states=SHAKEN),
+    "dead time": {
+        "transfer": {"y": {"force": {"num": [2], "den": [1, 1], "delay": 0.2}}},
+        "states": {"x": X | {"uncertainty": 0.002}},
+        "dynamics": {"method": "discrete", "equations": {"x": "0.5 * x + 0.5 * force"}},
+        "constraints": [{"expr": "y", "bounds": [-1, 1]}],
+        "references": {"y": {"range": [-1.5, 1.5]}},
+    },
     "held load": moving("force + load", disturbances={"load": {"range": [-0.3, 0.3]}}, **TRACKING),
     "preview": moving(
         "force + load",

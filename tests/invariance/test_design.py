@@ -11,6 +11,8 @@ from benchmarks.all_time import without_keys
 from certmpc import InputError, solve
 from certmpc.advice.region import region_of
 from certmpc.advice.sample import solved_sample
+from certmpc.checker.domain import UncertifiableError
+from certmpc.checker.sources import Checker
 from certmpc.data.sampling import Shares, load_distribution
 from certmpc.invariance.design import Polytope
 from certmpc.invariance.plant import Plant
@@ -18,12 +20,17 @@ from certmpc.invariance.proof import faults
 from certmpc.invariance.regulator import Tuning
 from certmpc.invariance.search import proved_design
 from certmpc.model.rollout import next_state
-from certmpc.release.all_time import all_time_claim
+from certmpc.release.all_time import all_time_claim, describe_all_time
 
 X = {"range": [-1, 1], "bounds": [-1, 1]}
 BASE = {"dt": 0.3, "terminal": "invariant", "states": {"x": X, "v": X}, "inputs": {"force": {"bounds": [-1, 1]}}}
 A, B = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.5], [1.0]])
 CORNERS = 0.1 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+SCHEDULED_TARGET = {
+    "scheduling": {"q": {"range": [-3, 3]}},
+    "inputs": {"force": {"bounds": [-1, 1], "target": "q * x_ref"}},
+    "references": {"x": {"range": [-1, 1]}},
+}
 
 
 def pushed(push, **more):
@@ -119,10 +126,57 @@ def test_the_claim_needs_the_set_and_the_true_state(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
+        ({"scheduling": {"q": {"from": "v"}}, "cost": {"Q": ["1 + q * q", 1], "R": 1}}, "comes from the state v"),
+        ({"scheduling": {"q": {"range": [0.7, 1]}}, "cost": {"Q": [1, "q - 0.7"], "R": 1}}, "q at the very end"),
+    ],
+)
+def test_nothing_is_claimed_where_scheduling_of_the_cost_can_end_the_plans(tmp_path, changes, words):
+    problem = cart(tmp_path, **BASE | changes)
+    assert all_time_claim(problem) is None
+    assert words in problem.remarks.warnings[-1]
+
+
+def test_the_claim_names_each_signal_on_which_it_rests(tmp_path):
+    signals = {
+        "scheduling": {"q": {"range": [0, 1]}},
+        "disturbances": {"load": {"range": [-0.1, 0.1]}, "wall": {"range": [0.8, 1]}},
+        "constraints": [{"expr": "x - wall", "bounds": [None, 0]}],
+        "cost": {"Q": [1, "q"], "R": 1},
+    }
+    claim = all_time_claim(cart(tmp_path, **BASE | pushed("force + load", **signals)))
+    assert describe_all_time({"certificate": {"all_time": claim}, "entry": "advance"})[2:] == [
+        "and while load stay as they were; a change counts as an error of the model",
+        "and while wall, on which hard limits depend, do not change at all",
+        "and while q stay within their ranges",
+    ]
+
+
+@pytest.mark.parametrize("delay", [0, 0.25, 1])
+def test_the_model_of_the_proof_has_the_delayed_input(tmp_path, delay):
+    inputs = {"force": {"bounds": [-1, 1], "rate": 1, "delay": delay}}
+    plant = Plant(cart(tmp_path, **BASE | pushed("force", inputs=inputs, terminal=None)))
+    late = 0.3 * (1 - delay)  # the time for which the new input acts
+    step = [[1, 0.3, (0.3**2 - late**2) / 2, late**2 / 2, 0], [0, 1, 0.3 - late, late, 0], [0, 0, 0, 1, 0]]
+    np.testing.assert_allclose(plant.step.middle, step, atol=1e-15)
+
+
+def test_no_metric_is_proved_where_scheduling_multiplies_a_variable_in_a_target(tmp_path):
+    problem = cart(tmp_path, **SCHEDULED_TARGET, variables={"level": {"bounds": [-1, 1]}})
+    columns = list(range(len(problem.stack)))
+    columns[problem.stack["u"].stop - 1] = problem.stack["ref"].start
+    effort = replace(problem.effort, errors=problem.effort.errors[:, columns])
+    with pytest.raises(UncertifiableError, match="a variable times scheduling"):
+        Checker(replace(problem, effort=effort))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
         ({"terminal": "lqr"}, "terminal: .*invariant"),
         ({"control_horizon": 2}, "control_horizon"),
         ({"cost": {"Q": 1, "R": 1, "Q_terminal": 5}}, "Q_terminal: .* its own terminal cost"),
         ({"inputs": {"force": {"bounds": [-1, 1], "delay": 2}}}, "force is delayed by more than a step"),
+        (SCHEDULED_TARGET, "the target of force has a reference times scheduling"),
         ({"states": {"x": X | {"uncertainty": -1}, "v": X}}, "x.uncertainty"),
         ({"states": {"x": X, "v": X | {"uncertainty": 0.4}}}, "state less 'uncertainty'"),
         ({"states": {"x": X | {"bounds": [0.5, 1]}, "v": X}}, "asks for does not keep x bounds"),

@@ -47,6 +47,8 @@ class Metric:
 
 def proved_metric(problem: Problem, domain: Domain, transitions: Array) -> Metric:
     """M leaves out the errors whose slope is scheduled, and takes scheduled weights at their least."""
+    if problem.effort.errors[:, problem.stack.moving].scheduled:  # M always has these errors
+        raise UncertifiableError("inputs: a target has a variable times scheduling, so no curvature can be proved")
     if problem.flat_inputs:
         return _partial_metric(problem, domain, transitions)
     slopes = (problem.dynamics, problem.tracking.errors, problem.terminal_tracking.errors)

@@ -1,17 +1,21 @@
 """A proved design, as the numbers that the keeper's C needs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from certmpc.checker.domain import scheduling_domain
 from certmpc.invariance.design import Design
 from certmpc.model.keeper import Keeper, Watched
+from certmpc.model.problem import Problem
 from certmpc.model.stage import LinearMap
 
 INSIDE = 0.999  # of a box: the C tests a rounded deviation against so much, which puts the exact one inside
 
 
-def keeper_of(design: Design) -> Keeper:
+def keeper_of(design: Design, problem: Problem) -> Keeper:
+    """The `problem` has the design's limits and cost."""
     plant, rounding = design.plant, design.rounding
-    problem = plant.problem
     assert design.terminal is not None
 
     def variables_of(matrix: LinearMap) -> list[int]:
@@ -37,11 +41,6 @@ def keeper_of(design: Design) -> Keeper:
             Watched(signal.name, int(problem.layout.disturbance[0, i]), signal.preview, is_limited, ends, newest)
         )
 
-    unclaimed = ""
-    if problem.observer:
-        unclaimed = "the controller gets an estimate, and the theorem is about the true state"
-    elif any(own.column < problem.n_states for own in watched):
-        unclaimed = "scheduling that comes from the states does not stay as a plan assumes"
     return Keeper(
         state_columns=[*range(problem.n_states), *problem.layout.previous[plant.remembered].tolist()],
         origin=plant.origin,
@@ -53,5 +52,22 @@ def keeper_of(design: Design) -> Keeper:
         surprise=rounding.surprise,
         watched=watched,
         sides=len(design.terminal),
-        unclaimed=unclaimed,
+        unclaimed=next(_unmet_premises(design, problem), ""),
     )
+
+
+def _unmet_premises(design: Design, problem: Problem) -> Iterator[str]:
+    """A call drops its plan if any scheduling is outside the checker's domain, also one that only the cost has."""
+    if problem.observer:
+        yield "the controller gets an estimate, and the theorem is about the true state"
+    domains = design.plant.domain, scheduling_domain(problem)
+    for i in problem.coefficients.variables():
+        signal = problem.all_scheduling[i]
+        low, high = np.array([signal.low, signal.high], dtype=np.float32).tolist()
+        if signal in problem.derived and not signal.preview:
+            yield f"scheduling comes from the state {signal.name}, which need not stay where a plan assumes"
+        if not all(domain.ends[0, i] <= low and high <= domain.ends[1, i] for domain in domains):
+            yield (
+                f"no plan is accepted with {signal.name} at the very end of its range, beyond which the model is "
+                "undefined or a weight negative; narrow that range a little"
+            )

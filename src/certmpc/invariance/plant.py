@@ -101,15 +101,21 @@ class Plant:
         return np.asarray(rows @ np.eye(len(self.problem.stack))[places])
 
     def _in_columns(self, matrix: LinearMap) -> LinearMap:
-        """No row has both of a state's two entries in the stack, or both of a previous input's."""
-        stack = self.problem.stack
-        nx = self.problem.n_states
+        """A state is in the stack twice, and so is a previous input that the dynamics read. No row has both."""
+        problem = self.problem
+        nx = problem.n_states
         others = list(self.places)
-        others[: len(self.s)] = [*range(nx, 2 * nx), *(stack["delayed"].start + i for i in self.remembered)]
+        others[:nx] = range(nx, 2 * nx)
+        for place, (i, delay) in enumerate(problem.taps, problem.stack["delayed"].start):
+            if delay == 1:
+                others[nx + self.remembered.index(i)] = place
         first = matrix[:, self.places]
         second = matrix[:, others]
         is_first = first.pattern | (first.doubt > 0)
-        return LinearMap(*(np.where(is_first, own, vars(second)[key]) for key, own in vars(first).items()))
+        result = LinearMap(*(np.where(is_first, own, vars(second)[key]) for key, own in vars(first).items()))
+        if result.pattern.sum() != matrix.pattern.sum():  # the design, its proof and the keeper would all miss it
+            raise ValueError("a term of the model or of a hard limit has no column")
+        return result
 
     def _limits(self) -> tuple[list[Limit], LinearMap]:
         problem = self.problem

@@ -46,13 +46,14 @@ def for_all_time(reader: FileReader, lowering: Lowering, problem: Problem) -> Pr
     if design.terminal is not None:
         rows += _terminal_rows(design, design.terminal, tube)
         problem = with_terminal_cost(problem, lowering, tuning, design, entry)
-        problem = replace(problem, keeper=keeper_of(design))
     problem = replace(
         problem,
         constraints=tuple(constraint for constraint, _ in rows),
         constraint_map=joined([problem.constraint_map[:0], *(row for _, row in rows)]),
         coefficients=lowering.coefficients,
     )
+    if design.terminal is not None:
+        problem = replace(problem, keeper=keeper_of(design, problem))
     reader.limit("horizon", len(problem.rows), limits.ROWS, "constraint rows")
     _remark(problem, design, tuning)
     return with_flat_inputs(problem, reader.top["cost"], reader.cost.stored) if is_invariant else problem

@@ -26,6 +26,13 @@ def obstacles(problem: Problem, is_invariant: bool) -> Iterator[str]:
             yield f"the bounds of {entry.name} must hold at every step; remove their 'steps'"
     if problem.dynamics.pattern[:, stack["ref"]].any():
         yield "the dynamics depend on a reference, which may jump; make it a disturbance"
+    for entry, slots in zip(problem.inputs, problem.effort.errors.slots[:, stack["ref"]], strict=False):
+        if is_invariant and np.any(slots >= 0):
+            yield (
+                f"the target of {entry.name} has a reference times scheduling, so the cost's curvature cannot be "
+                "proved once that reference is artificial; give it a constant factor or, if an observer derives the "
+                "target, set 'offset_free: false'"
+            )
     for i, constraint in enumerate(problem.constraints):
         row = problem.constraint_map[i]
         if constraint.terminal and is_invariant:

@@ -13,11 +13,17 @@ def all_time_claim(problem: Problem) -> dict[str, Any] | None:
     keeper = problem.keeper
     if not keeper or keeper.unclaimed:
         return None
+    tested = problem.coefficients.variables()
+    premises = {
+        "fixed": [signal.name for signal in keeper.watched if signal.in_limits and not signal.preview],
+        "in_range": [signal.name for i, signal in enumerate(problem.scheduling) if i in tested],
+    }
     return {
         "function": f"{problem.name}_advance",
         "uncertainty": {state.name: float(state.uncertainty) for state in problem.states},
-        "held": [signal.name for signal in keeper.watched if not signal.preview],
+        "held": [signal.name for signal in keeper.watched if not (signal.preview or signal.in_limits)],
         "previewed": [signal.name for signal in keeper.watched if signal.preview],
+        **{key: names for key, names in premises.items() if names},
     }
 
 
@@ -36,6 +42,10 @@ def describe_all_time(manifest: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"and while {', '.join(claim['held'])} stay as they were; a change counts as an error of the model"
         )
+    if claim.get("fixed"):
+        lines.append(f"and while {', '.join(claim['fixed'])}, on which hard limits depend, do not change at all")
+    if claim.get("in_range"):
+        lines.append(f"and while {', '.join(claim['in_range'])} stay within their ranges")
     if claim["previewed"]:
         lines.append(f"and while the previews of {', '.join(claim['previewed'])} come true, within their ranges")
     if manifest.get("entry") != "advance":
