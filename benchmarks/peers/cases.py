@@ -13,7 +13,11 @@ from certmpc.release.bundle import MANIFEST
 _NO_TIME_BUDGET = {"budgets.time_share": None}
 _FEWER_SAMPLES = {"samples": {"train": 20_000, "validation": 40_000, "certification": 80_000, "test": 10_000}}
 _FEWER_EPISODES = {"episodes.train": 25, "episodes.held_out": 200}
-PARAMS = {"motor_drive": _NO_TIME_BUDGET, "icc_100": _NO_TIME_BUDGET | _FEWER_SAMPLES | _FEWER_EPISODES}
+PARAMS: dict[str, dict[str, object]] = {
+    "buck": {"budgets.exact_failures": None},
+    "motor_drive": _NO_TIME_BUDGET,
+    "icc_100": _NO_TIME_BUDGET | _FEWER_SAMPLES | _FEWER_EPISODES,
+}
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,12 @@ def test_a_noisy_estimate_is_blamed_with_the_limit_and_the_amount():
     assert describe_failures(found).endswith("Set `observer.confidence`")
 
 
+def test_a_load_that_no_input_can_carry_is_blamed_on_the_ranges():
+    words = describe_failures(exact_failures(Episodes(example("buck"), [], 200, 0), count=20))
+    assert "breaks peak_current" in words
+    assert "Narrow the `range`" in words
+
+
 def test_the_hardest_episodes_that_are_compared_too_do_not_hide_its_failures():
     episodes = Episodes(example("walking"), [], 5, 0)
     held_out = {"compared": 140, "exact": {"episodes": 100, "diverged": 30, "got_through": 70}}

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from certmpc import limits
 from certmpc.arrays import Array
-from certmpc.model.problem import Problem, Signal
+from certmpc.data.scenarios import Scenario
+from certmpc.exact.solver import solve
+from certmpc.model.problem import Constraint, Parameters, Problem, Signal
 from certmpc.simulation.episodes import Episodes
 from certmpc.simulation.figures import breaches, diverged
 from certmpc.simulation.loop import LoopTrace, exact_mpc, simulate_all
@@ -19,6 +22,7 @@ _SUSPECT = 0.95  # if exact MPC gets through this share of the episodes with sur
 _EPISODES = 200
 _SAMPLING = 1.5  # times the share of steps that a confidence allows: a limit that breaks less often has not failed
 _SEED = 0xCA13
+_EXPLAINED = 30  # failures, whose most common cause is named
 
 
 def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int = _EPISODES) -> dict[str, Any] | None:
@@ -43,27 +47,26 @@ def exact_failures(episodes: Episodes, *held_out: Mapping[str, Any], count: int 
     broke = np.array([own.any() for own in amounts], dtype=bool)
     kept = [own for own, is_lost in zip(amounts, lost, strict=True) if not is_lost]
     worst = np.reshape(kept, (len(kept), problem.n_path_constraints))
-    limits = [
+    named = [
         {"limit": constraint.label, "episodes": int(np.count_nonzero(own)), "by": float(own.max())}
         for constraint, own in zip(problem.constraints, worst.T, strict=False)
         if own.any()
     ]
-    causes = Counter(
-        _cause(problem, trace, is_lost)
-        for trace, is_lost, is_broken in zip(traces, lost, broke, strict=True)
-        if is_lost or is_broken
-    )
+    failed = [(traces[i], bool(lost[i])) for i in np.flatnonzero(lost | broke)]
+    causes = Counter(_cause(problem, trace, is_lost) for trace, is_lost in failed[:_EXPLAINED])
     return {
         "episodes": len(traces),
         "failed": int(np.count_nonzero(lost | broke)),
         "diverged": int(np.count_nonzero(lost)),
-        "limits": sorted(limits, key=lambda entry: -entry["episodes"]),
+        "limits": sorted(named, key=lambda entry: -entry["episodes"]),
         "step_share": float(rates.max(initial=0.0)),
         "cause": causes.most_common(1)[0][0] if causes else "",
     }
 
 
 _REMEDIES = {
+    "ranges": "In most of those, no inputs at all could keep the limits. Narrow the `range` of the states or of the "
+    "disturbances, make the limit `soft`, or accept that with `budgets.exact_failures: null` in params.yaml",
     "tuning": "The plan does not look far enough ahead. Set `terminal: invariant`, or give a terminal cost in "
     "`cost.Q_terminal`",
     "estimate": "Plans ride the limit, and the estimate is noisy. Set `observer.confidence`",
@@ -104,7 +107,31 @@ def _cause(problem: Problem, trace: LoopTrace, is_lost: bool) -> str:
     """A key of `_REMEDIES`. If the limit broke while there was still a plan, the plan was wrong about the plant."""
     broken = np.flatnonzero(breaches(problem, trace).any(axis=1))
     if is_lost or not trace.steps.certified[: broken[0] + 1].all():
-        return "tuning"
+        return "ranges" if _is_hopeless(problem, trace.scenario) else "tuning"
     if trace.scenario.plant or not problem.observer:
         return "plant"
     return "surprise" if problem.observer.confidence else "estimate"
+
+
+def _is_hopeless(problem: Problem, scenario: Scenario) -> bool:
+    """Whether no plan over the whole episode keeps the limits that hold at each call. It knows the model alone."""
+    if scenario.plant or problem.variables or problem.derived:
+        return False
+    steps = min(scenario.steps, limits.PLAN // problem.n_inputs)
+    whole = replace(
+        problem,
+        horizon=steps,
+        blocks=(1,) * steps,
+        inputs=tuple(replace(entry, steps=None) for entry in problem.inputs),
+        constraints=tuple(map(_in_a_loop, problem.constraints)),
+    )
+    signals = scenario.scheduling[:steps], scenario.disturbance[:steps], scenario.reference[1 : steps + 1]
+    past = np.tile(scenario.previous, (problem.memory, 1))
+    solutions = solve(whole, whole.join(Parameters(*(part[None] for part in (scenario.state, *signals, past)))))
+    return not (solutions.feasible[0] or solutions.unsolved[0])
+
+
+def _in_a_loop(constraint: Constraint) -> Constraint:
+    """A loop keeps a limit at all times if each plan does at its first step, and else at none."""
+    is_kept = constraint.holds_at(0) and not constraint.terminal
+    return replace(constraint, steps=None if is_kept else frozenset())
