@@ -1,5 +1,6 @@
 """Examples that fit the default budgets only since a controller is printed for its own problem."""
 
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -21,6 +22,10 @@ from certmpc.simulation.loop import exact_mpc, simulate
 from certmpc.simulation.sensing import Firmware
 
 FAST = [*STRICT, "-O0"]
+
+with_tricore = pytest.mark.skipif(
+    not (shutil.which("tricore-elf-gcc") or shutil.which("tricore-gcc")), reason="no TriCore compiler"
+)
 
 
 def without_network(problem, plan, **changes):
@@ -56,7 +61,7 @@ def test_two_limits_on_the_first_move_alone_need_a_working_set_of_two(buck):
 
 
 @pytest.mark.slow
-@pytest.mark.needs("tricore-gcc")
+@with_tricore
 def test_the_converter_fits_its_sample_time(buck):
     budget = TimeBudget(Project(ROOT).build("target"), buck.dt, 1.0)
     bound = advance_bound(buck, without_network(buck, "active_set"), Pace(1, "memory"))
@@ -83,7 +88,7 @@ def test_a_day_of_the_battery_fits_the_default_ram():
 
 
 @pytest.mark.slow
-@pytest.mark.needs("tricore-gcc")
+@with_tricore
 def test_the_quadruped_trots_at_its_height_within_its_sample_time():
     problem = choose_accuracy(example("cheetah"))
     structure = replace(structure_of(problem, "learned"), priced_rows=(), tightening=0.5, refinements=7)

@@ -70,6 +70,7 @@ def test_an_unedited_project_is_recognised_and_gets_the_templates_files(tmp_path
     assert {name for name in kept if not (name.startswith("conf/") and name in base)} == {"params.yaml"}
     ours, new = (yaml.safe_load(text) for text in (plan.after("params.yaml"), theirs["params.yaml"]))
     new["budgets"]["exact_failures"] = None
+    new["samples"] = yaml.safe_load(base["params.yaml"])["samples"]  # other sizes would train again
     assert ours == new | {"backup": "lqr", "entry": "step", "episodes": new["episodes"] | {"train": 0}}
 
 
