@@ -73,15 +73,15 @@ def test_a_controller_beyond_the_ram_stops_the_first_stage(tmp_path):
     run_stages(project, ["check"])
 
 
-def test_a_tuning_that_the_gate_would_refuse_stops_the_first_stage(tmp_path, capsys):
+def test_a_tuning_that_the_gate_would_refuse_is_foretold_by_the_first_stage(tmp_path, capsys):
     """The horizon is too short to brake before the wall."""
     states = {"x": {"range": [0, 0.5], "bounds": [None, 1]}, "v": {"range": [0, 0.5]}}
     keys = {"horizon": 2, "states": states, "outputs": ["x"], "references": {"x": {"range": [2, 3]}}}
     file = write_problem(tmp_path, **keys, cost={"Q": 100, "R": 0.01})
     project = tiny_project(tmp_path / "project", file, episodes={"steps": 30})
     words = r"budgets.exact_failures: exact MPC itself fails in \d+ of \d+ episodes.* breaks x bounds by up to \d"
-    with pytest.raises(InputError, match=words):
-        run_stages(project, ["check"])
+    run_stages(project, ["check"])
+    assert re.search(f"the gate will refuse this controller. {words}", capsys.readouterr().err)
     with inside(project):
         assert main(["check", str(file), "--epsilon", "0.1"]) == 0
     assert re.search(words, capsys.readouterr().err)

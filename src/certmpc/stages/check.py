@@ -55,8 +55,9 @@ def run(project: Project) -> None:
         surveyed = survey(problem, named["file"], allowed_share, distribution, _policy_options(project))
         say(surveyed.describe())
         surveyed.require_reach()
-        if cause := next(_broken_budgets(project, surveyed, backup, "scenarios" in named), None):
+        if cause := next(_broken_budgets(project, surveyed, backup), None):
             raise InputError(f"params.yaml: {cause}")
+        _warn_if_exact_mpc_fails(project, surveyed, "scenarios" in named)
     with staged_folder(project.problem_copy) as folder:
         surveyed.problem.save(folder)
 
@@ -66,11 +67,12 @@ def warn_of_budgets(surveyed: Survey) -> None:
     is_project = all(Path(name).exists() for name in ("params.yaml", "dvc.yaml", "conf/target"))
     project = Project(Path.cwd() if is_project else template_root())
     has_scenarios = Path(str(surveyed.file)).with_suffix(".scenarios.yaml").exists()
-    for cause in _broken_budgets(project, surveyed, Auto(), has_scenarios):
+    for cause in _broken_budgets(project, surveyed, Auto()):
         warn(cause)
+    _warn_if_exact_mpc_fails(project, surveyed, has_scenarios)
 
 
-def _broken_budgets(project: Project, surveyed: Survey, backup: Backup, has_scenarios: bool) -> Iterator[str]:
+def _broken_budgets(project: Project, surveyed: Survey, backup: Backup) -> Iterator[str]:
     """Those that no training can meet."""
     params, options, problem = project.params, surveyed.options, surveyed.problem
     target = project.build("target")
@@ -81,9 +83,13 @@ def _broken_budgets(project: Project, surveyed: Survey, backup: Backup, has_scen
     policy = ranked_policies(examples, options.plan, options.dual, CostModel())[0]
     if cause := why_too_large(examples, policy, backup, params.entry, target, params.budgets):
         yield cause
-    share = params.episodes.scenario_share * has_scenarios
-    if cause := why_exact_mpc_fails(problem, params.episodes.steps, share, params.budgets.exact_failures):
-        yield cause
+
+
+def _warn_if_exact_mpc_fails(project: Project, surveyed: Survey, has_scenarios: bool) -> None:
+    """The pipeline goes on to the bundle and its report, which show the failures. Only the gate refuses."""
+    episodes, budget = project.params.episodes, project.params.budgets.exact_failures
+    if cause := why_exact_mpc_fails(surveyed.problem, episodes.steps, episodes.scenario_share * has_scenarios, budget):
+        warn(f"the gate will refuse this controller. {cause}")
 
 
 def _policy_options(project: Project) -> PolicyOptions:
