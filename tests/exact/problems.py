@@ -10,7 +10,7 @@ FEATURES = (
 )
 # These are added to a drawn file, from seeds of their own.
 KEYS = ("steps", "k", "matrix", "norm", "linear_terminal", "from", "sampling", "falling", "fraction", "transfer")
-KEYS += ("variables", "shared")
+KEYS += ("variables", "shared", "wraps")
 KEYS_ALONE, KEYS_TOGETHER = 100, 200  # the first seeds
 _NEED_SCHEDULING = {"scheduling", "preview", "weights", "tables", "functions", "grid", "from"}
 _OLD_FACTORS = ["q", "1 / q", "sin(q)", "exp(-q)", "sqrt(q)", "abs(q - 1)", "cos(p * q)", "q**1.5", "(1 - p)"]
@@ -265,6 +265,12 @@ class _Draw:
         document["disturbances"]["w"] = {"values": self.ends("w", [-0.3, 0.3, 0.1]), "preview": self.maybe()}
         distances = self.ends("y0", [-0.4, 0.3], change=True)
         document["references"]["y0"] |= {"range": distances, "around": self.stated("y0", "0.5 * n_x0 * n_x1")}
+
+    def add_wraps(self, document):
+        """The tracked output becomes the angle, unless another key has put its own signal there."""
+        document["states"]["x0"]["wraps"] = True
+        if not any(map(self.has, ("transfer", "variables", "lqr"))):
+            document["outputs"]["y0"] = self.stated("y0", "n_x0")
 
     def add_fraction(self, document):
         if document["dynamics"]["method"] == "zoh":
